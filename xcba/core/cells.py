@@ -1,0 +1,74 @@
+"""Tables of cells, and the hash that names each cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from xcba.core import Array
+from xcba.core.columns import Columns
+
+
+def scramble(key: Array) -> Array:
+    """Mix unsigned 64-bit keys one to one (the SplitMix64 finaliser).
+
+    Saved samples and `Summary.merge` rely on these values: they must never change.
+    """
+    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return key ^ (key >> np.uint64(31))
+
+
+def row_ids(values: Array) -> Array:
+    """Name the cells of a table by their values, so that equal rows are one cell."""
+    ids = np.zeros(values.shape[1], np.uint64)
+    for layer in values:
+        # Adding zero turns -0.0 into 0.0.
+        ids = scramble(ids + np.uint64(1) + (layer.astype(np.float64) + 0.0).view(np.uint64))
+    return ids
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Some cells: their ids, layer values (layers, cells), weights and centres.
+
+    `area` weights a cell in maps. `effort`, its area times its bias, weights it in the fit.
+    """
+
+    id: Array
+    values: Array
+    area: Array
+    effort: Array
+    x: Array
+    y: Array
+
+    def __len__(self) -> int:
+        return len(self.id)
+
+    @cached_property
+    def columns(self) -> Columns:
+        """The values, ready for the kernels."""
+        return Columns(self.values)
+
+    def take(self, index: Array) -> "Cells":
+        """Select cells by position."""
+        return Cells(*(getattr(self, f.name).take(index, axis=-1) for f in fields(self)))
+
+    def distinct(self) -> "Cells":
+        """Keep one of each cell, in the order of their ids."""
+        return self.take(np.unique(self.id, return_index=True)[1])
+
+    @staticmethod
+    def concat(parts: Sequence["Cells"]) -> "Cells":
+        """Put tables end to end."""
+        return Cells(
+            *(np.concatenate([getattr(p, f.name) for p in parts], axis=-1) for f in fields(Cells))
+        )
+
+    @staticmethod
+    def lowest(parts: Sequence["Cells"], count: int) -> "Cells":
+        """Keep the `count` cells of lowest id, which are a uniform sample of them all."""
+        cells = Cells.concat(parts)
+        # A stable sort merges runs that are already in order.
+        return cells.take(np.argsort(cells.id, kind="stable")[:count])

@@ -1,0 +1,47 @@
+"""Layers as the kernels take them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from xcba.core import Array
+
+# Magnitudes from here up are nodata: ±inf, float32's ±3.4e38 and NetCDF's 9.97e36.
+HUGE = 1e36
+
+
+def as_float(values: Array) -> Array:
+    """Return contiguous values in the narrowest float type that holds them."""
+    return np.ascontiguousarray(values, np.float32 if _fits_single(values.dtype) else np.float64)
+
+
+def _fits_single(dtype: np.dtype) -> bool:
+    return dtype.itemsize <= (4 if dtype.kind == "f" else 2)
+
+
+def present(values: Array) -> Array:
+    """Flag the values that are not missing."""
+    return np.abs(values) < HUGE
+
+
+class Columns:
+    """Flat float layers of one length, with their addresses. It keeps the memory alive."""
+
+    def __init__(self, layers: Iterable[Array]) -> None:
+        self.arrays = [as_float(layer).reshape(-1) for layer in layers]
+        if len({len(array) for array in self.arrays}) > 1:
+            raise ValueError("layers differ in length")
+        self.size = len(self.arrays[0])
+        self.address = np.array([array.ctypes.data for array in self.arrays], np.int64)
+        self.wide = np.array([array.itemsize == 8 for array in self.arrays])
+
+    def __reduce__(self) -> tuple:
+        # Addresses mean nothing in another process.
+        return Columns, (self.arrays,)
+
+    def take(self, index: Array) -> Array:
+        """Gather some cells, as (layers, cells)."""
+        out = np.empty((len(self.arrays), len(index)), np.result_type(*self.arrays))
+        for row, array in zip(out, self.arrays, strict=True):
+            row[:] = array.take(index)
+        return out

@@ -1,0 +1,47 @@
+"""How kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import njit, types
+from numba.extending import intrinsic
+
+from xcba.errors import warn
+
+
+def kernel(*, fastmath: bool = False, inner: bool = False) -> Callable[[Callable], Any]:
+    """Compile without the GIL, and cache on disk.
+
+    Kernels that may meet a NaN must leave ``fastmath`` off. An ``inner`` kernel is called by
+    other kernels only, and is cached as part of them.
+    """
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": fastmath,
+        "no_cfunc_wrapper": True,
+    }
+
+    def compile_(function: Callable) -> Any:
+        if inner:
+            return njit(no_cpython_wrapper=True, **options)(function)
+        try:
+            return njit(cache=True, **options)(function)
+        except RuntimeError:
+            warn(
+                "Found no writable folder for compiled code, so each process compiles it again. "
+                "Set NUMBA_CACHE_DIR to a writable folder."
+            )
+            return njit(**options)(function)
+
+    return compile_
+
+
+@intrinsic
+def pointer(_context: Any, address: Any) -> Any:
+    """Turn an address into a pointer, so that one compilation serves any number of layers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+    return types.voidptr(address), generate

@@ -1,0 +1,63 @@
+"""The error and warning classes, and helpers that word them."""
+
+import difflib
+import importlib
+import re
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from types import FrameType, ModuleType
+
+_PACKAGE = str(Path(__file__).parent)
+_USERINFO = re.compile(r"(?<=://)[^/\s@]+@")
+_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*")
+
+
+class XcbaError(Exception):
+    """Base of every error that xcba raises. The message names the cause and the remedy."""
+
+
+class XcbaWarning(UserWarning):
+    """Base of every warning that xcba gives. The message names the cause and the remedy."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside xcba."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, XcbaWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Quote items for a message, cutting a long list short."""
+    quoted = [repr(str(item)) for item in items]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def check_choice(what: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a value that is not among the choices, and suggest the nearest."""
+    if isinstance(value, str) and value in choices:
+        return
+    near = difflib.get_close_matches(str(value).lower(), [str(c) for c in choices], n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise XcbaError(f"Unknown {what} {value!r}. Choose from {listing(choices, 40)}.{hint}")
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional package, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise XcbaError(
+            f"{purpose} needs {module.split('.')[0]}, which is not installed. "
+            f"Install the {extra!r} extra, xcba[{extra}]."
+        ) from error
+
+
+def redact(text: object) -> str:
+    """Strip passwords and signed queries from any URL in the text."""
+    return _QUERY.sub(r"\1", _USERINFO.sub("", str(text)))

@@ -1,0 +1,11 @@
+"""Sizes past which input is refused before memory is spent on it. See docs/inputs.md."""
+
+FEATURES = 2_000
+CLASSES = 256
+SPECIES = 100_000
+SAMPLE_SIZE = 10_000_000
+SNAP_CELLS = 200
+RECORD_FILE_BYTES = 20 * 2**30
+UNPACKED_BYTES = 20 * 2**30
+# Spreadsheets are parsed cell by cell in Python, which takes many times their size.
+UNPACKED_SPREADSHEET_BYTES = 2**30
