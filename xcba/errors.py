@@ -61,3 +61,20 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
 def redact(text: object) -> str:
     """Strip passwords and signed queries from any URL in the text."""
     return _QUERY.sub(r"\1", _USERINFO.sub("", str(text)))
+
+
+def describe(error: BaseException) -> str:
+    """Word another library's error for a message, with the error that it came from."""
+    inner = error.__cause__
+    text = f"{type(error).__name__}: {error}" + (f" ({inner})" if inner and str(inner) else "")
+    return redact(" ".join(text.split())).rstrip(".")
+
+
+def cause(error: BaseException) -> BaseException | None:
+    """Give the error to chain from, unless its traceback would show a signed URL or a password."""
+    link: BaseException | None = error
+    while link is not None:
+        if redact(link) != str(link):
+            return None
+        link = link.__cause__ or link.__context__
+    return error

@@ -55,10 +55,6 @@ class Cells:
         """Select cells by position."""
         return Cells(*(getattr(self, f.name).take(index, axis=-1) for f in fields(self)))
 
-    def distinct(self) -> "Cells":
-        """Keep one of each cell, in the order of their ids."""
-        return self.take(np.unique(self.id, return_index=True)[1])
-
     @staticmethod
     def concat(parts: Sequence["Cells"]) -> "Cells":
         """Put tables end to end."""
@@ -69,6 +65,9 @@ class Cells:
     @staticmethod
     def lowest(parts: Sequence["Cells"], count: int) -> "Cells":
         """Keep the `count` cells of lowest id, which are a uniform sample of them all."""
+        ids = np.concatenate([part.id for part in parts])
+        if len(ids) > count:
+            bound = np.partition(ids, count - 1)[count - 1]
+            parts = [part.take(np.flatnonzero(part.id <= bound)) for part in parts]
         cells = Cells.concat(parts)
-        # A stable sort merges runs that are already in order.
-        return cells.take(np.argsort(cells.id, kind="stable")[:count])
+        return cells.take(np.argsort(cells.id))

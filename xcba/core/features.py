@@ -1,16 +1,20 @@
 """Features of the layers, and weighted sums of them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from xcba.core import Array
 from xcba.core.columns import Columns
+from xcba.core.moments import Moments
 
 # The numbers are part of the saved format.
 LINEAR, QUADRATIC, PRODUCT, RISE, FALL, STEP, CLASS = range(7)
 FAMILY = ("linear", "quadratic", "product", "hinge", "hinge", "threshold", "categorical")
+# Values in one slice of the feature matrix: few enough to stay in cache.
+_SLICE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,12 @@ class Features:
         """Flags for the features whose moments the pass does not collect."""
         return (self.kind != LINEAR) & (self.kind != CLASS)
 
+    def classes(self, names: Sequence[str]) -> tuple[tuple[int, str, Array], ...]:
+        """List each categorical layer's number, name and class codes."""
+        coded = self.kind == CLASS
+        layers = np.unique(self.first[coded]).tolist()
+        return tuple((j, names[j], self.knot[coded & (self.first == j)]) for j in layers)
+
     def take(self, index: Array) -> "Features":
         """Select features by position or by flag."""
         return Features(
@@ -64,6 +74,25 @@ class Features:
         """Evaluate every feature, as (features, cells)."""
         count = len(self)
         return self._evaluate(columns, np.arange(count), count, np.ones(count), 0.0, clamp=False)
+
+    def total(self, columns: Columns, weights: Array) -> Array:
+        """Sum weights · feature for each feature. No cell may be missing."""
+        sums = (matrix @ weights[part] for part, matrix in self._slices(columns))
+        return sum(sums, np.zeros(len(self)))
+
+    def moments(self, columns: Columns, weights: Array) -> Moments:
+        """Take the features' weighted moments. No cell may be missing."""
+        parts = (Moments.of(matrix, weights[part]) for part, matrix in self._slices(columns))
+        return reduce(Moments.merge, parts)
+
+    def _slices(self, columns: Columns) -> Iterator[tuple[slice, Array]]:
+        step = max(_SLICE // max(len(self), 1), 2048)
+        if columns.size <= step:
+            yield slice(None), self.matrix(columns)
+            return
+        for start in range(0, columns.size, step):
+            part = slice(start, start + step)
+            yield part, self.matrix(Columns(array[part] for array in columns.arrays))
 
     def combine(
         self, columns: Columns, coef: Array, constant: float = 0.0, *, clamp: bool = False
@@ -94,7 +123,9 @@ class Features:
         out = np.empty((rows, columns.size))
         coef = np.array(coef, np.float64)
         tile = tiles.scratch(len(self.centre) + 1)
-        tiles.evaluate(columns.address, columns.wide, frame, terms, knot, coef, float(constant), tile, out)
+        tiles.evaluate(
+            columns.address, columns.wide, frame, terms, knot, coef, float(constant), tile, out
+        )
         return out
 
 

@@ -30,6 +30,17 @@ class Moments:
     low: Array
     high: Array
 
+    @staticmethod
+    def of(matrix: Array, weights: Array) -> "Moments":
+        """Take the moments of a (columns, cells) matrix with no gaps, which is overwritten."""
+        weight = float(weights.sum())
+        low, high = matrix.min(axis=1, initial=np.inf), matrix.max(axis=1, initial=-np.inf)
+        centre = matrix @ weights / (weight or 1)
+        matrix -= centre[:, None]
+        matrix *= np.sqrt(weights)
+        offset = np.zeros_like(centre)
+        return Moments(len(weights), weight, centre, offset, matrix @ matrix.T, low, high)
+
     @property
     def mean(self) -> Array:
         """The weighted mean."""

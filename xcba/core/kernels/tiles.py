@@ -175,7 +175,9 @@ def accumulate(
         for column in range(0, width, TILE):
             n, start = min(TILE, width - column), row * width + column
             part = uniform[:n] if each == 1 else weights[row, column : column + n]
-            count = fill(address, wide, start, part, valid[start : start + n], centre, low, high, tile)
+            count = fill(
+                address, wide, start, part, valid[start : start + n], centre, low, high, tile
+            )
             if count:
                 _products(tile, n, gram)
                 if used % _RECENTRE == 0:

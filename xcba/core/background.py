@@ -1,0 +1,134 @@
+"""A background: exact moments over every cell, and a sample that stands in for sums."""
+
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from xcba.core import Array
+from xcba.core.cells import Cells
+from xcba.core.features import CLASS, LINEAR, Features
+from xcba.core.tally import Tally, tally
+
+T = TypeVar("T")
+_building = threading.RLock()
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """The moments of some cells, and a sample of them in the order of their ids.
+
+    `weighting` names the weight of `Cells` that applies. A table of background points is `open`:
+    a species' own cells join it, as they do in Maxent.
+    """
+
+    tally: Tally
+    sample: Cells
+    weighting: str
+    open: bool = False
+
+    @staticmethod
+    def of(
+        names: tuple[str, ...], categorical: Array, cells: Cells, weighting: str, *, open: bool
+    ) -> "Background":
+        """Make a background that keeps every one of the cells with a positive weight."""
+        found, valid = tally(names, categorical, cells.columns, getattr(cells, weighting))
+        kept = np.flatnonzero(valid)
+        kept = kept[np.argsort(cells.id[kept], kind="stable")]
+        return Background(found, cells.take(kept), weighting, open)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in self.__dict__.items() if k != "_store"}
+
+    @property
+    def complete(self) -> bool:
+        """Whether the sample holds every cell."""
+        return len(self.sample) == self.tally.moments.count
+
+    @cached_property
+    def base(self) -> Features:
+        """The features whose moments are exact: linear ones, then classes."""
+        moments, classes = self.tally.moments, self.tally.classes
+        continuous = np.flatnonzero(~self.tally.categorical)
+        frame = np.repeat([[0.0], [-np.inf], [np.inf]], len(self.tally.names), axis=1)
+        for row, values in zip(frame, (moments.mean, moments.low, moments.high), strict=True):
+            row[continuous] = values[: len(continuous)]
+        layer = np.concatenate([continuous, classes[:, 0].astype(int)])
+        kind = np.repeat([LINEAR, CLASS], [len(continuous), len(classes)])
+        knot = np.concatenate([np.zeros(len(continuous)), classes[:, 1]])
+        return Features(kind, layer, layer, knot, *frame)
+
+    @cached_property
+    def base_mean(self) -> Array:
+        """The mean of the base features. Linear ones are centred, so it is what rounding left."""
+        return self.centred_mean(self.tally)
+
+    @property
+    def shares(self) -> Array:
+        """Each class's share of the weight."""
+        return self.base_mean[self.base.kind == CLASS]
+
+    def centred_mean(self, other: Tally) -> Array:
+        """Give the mean of the base features over some of this background's cells."""
+        moments = other.aligned(self.tally.classes)
+        return (moments.centre - self.base.centre[self.base.first]) + moments.offset
+
+    def weight(self, cells: Cells) -> Array:
+        """Give the weight of each of the cells."""
+        return getattr(cells, self.weighting)
+
+    def lacking(self, cells: Cells) -> Cells:
+        """Select the distinct cells of positive weight that the sample does not hold."""
+        ids, first = np.unique(cells.id, return_index=True)
+        at = np.searchsorted(self.sample.id, ids).clip(max=len(self.sample) - 1)
+        return cells.take(first[(self.sample.id[at] != ids) & (self.weight(cells)[first] > 0)])
+
+    def joined(self, cells: Cells) -> "Background":
+        """Add a species' cells to an open background. Any other holds them already."""
+        if not self.open:
+            return self
+        extra = self.lacking(cells)
+        if not len(extra):
+            return self
+        everything = Cells.concat([self.sample, extra])
+        return Background.of(
+            self.tally.names, self.tally.categorical, everything, self.weighting, open=True
+        )
+
+    def merge(self, other: "Background", sample_size: int) -> "Background":
+        """Combine with the background of other cells."""
+        sample = Cells.lowest([self.sample, other.sample], sample_size)
+        return replace(self, tally=self.tally.merge(other.tally), sample=sample)
+
+    def cached(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Build something once for all the species that share this background."""
+        with _building:
+            entry = self.__dict__.setdefault("_store", {}).setdefault(key, [threading.Lock()])
+        with entry[0]:
+            if len(entry) == 1:
+                entry.append(build())
+        return entry[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """Where a species was sought (`effort`), and where it is mapped (`region`).
+
+    Without sampling bias the two are one object.
+    """
+
+    effort: Background
+    region: Background
+
+    @property
+    def biased(self) -> bool:
+        """Whether the fit and the map weight cells differently."""
+        return self.effort is not self.region
+
+    def joined(self, cells: Cells) -> "Ground":
+        """Return the ground as one species sees it."""
+        region = self.region.joined(cells)
+        return Ground(self.effort.joined(cells) if self.biased else region, region)

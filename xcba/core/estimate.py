@@ -1,0 +1,178 @@
+"""A fitted model as numbers: coefficients, and what turns its score into a map."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xcba.core import Array
+from xcba.core.background import Background, Ground
+from xcba.core.cells import Cells
+from xcba.core.features import CLASS, FAMILY, LINEAR, Features, Scorer
+from xcba.core.newton import Solution
+from xcba.core.penalty import taus
+from xcba.core.problem import Problem
+from xcba.core.quadrature import quadrature
+from xcba.core.settings import Settings
+from xcba.core.spread import Spread, tilt
+
+
+@dataclass(frozen=True, eq=False)
+class Normaliser:
+    """With η = scale · score: log Σ w exp(η) over the region, and the entropy against area.
+
+    `curve` tabulates the cumulative output, where it was counted over every cell.
+    """
+
+    scale: float
+    log_total: float
+    entropy: float
+    effective_cells: float
+    curve: Array | None = None
+
+    @staticmethod
+    def of(region: Spread, scale: float) -> "Normaliser":
+        """Normalise over a region's scores."""
+        log_total, terms, total = region.weigh(scale)
+        entropy = log_total - scale * float(terms @ region.scores) / total
+        return Normaliser(scale, log_total, entropy, total**2 / float(terms @ terms))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Coefficients of `features`, and how they were reached.
+
+    The score is Σ coef · feature, on centred layers; the link adds `offset` to it. `shares`
+    holds the background's share of each class feature. `passes` counts those after the first.
+    An average of models has several `settings`.
+    """
+
+    settings: tuple[Settings, ...]
+    features: Features
+    coef: Array
+    shares: Array
+    tau: dict[str, float]
+    objective: float
+    residual: float
+    converged: bool
+    history: Array
+    intercept: float
+    normaliser: Normaliser
+    exact: bool
+    passes: int = 0
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        """The score, as a function of the layers."""
+        return Scorer.of(self.features, self.coef, self.shares)
+
+    @property
+    def offset(self) -> float:
+        """What centring took from the linear features."""
+        return offset(self.features, self.coef)
+
+
+def offset(features: Features, coef: Array) -> float:
+    """Give the link less the score."""
+    linear = features.kind == LINEAR
+    return float(coef[linear] @ features.centre[features.first[linear]])
+
+
+def fit(
+    ground: Ground, presences: Cells, settings: Settings, layers: Array | None = None
+) -> Estimate:
+    """Fit one species in memory."""
+    problem = Problem(ground, presences, settings, layers)
+    return conclude(problem, problem.solve(problem.loss(), problem.penalty(settings)))
+
+
+def conclude(
+    problem: Problem, solution: Solution, counted: tuple[Spread, Spread] | None = None
+) -> Estimate:
+    """Turn a solution into an estimate: rescale it, normalise it and find its intercept.
+
+    `counted` holds the score's spread over the searched cells and over the region, where a pass
+    counted them. Otherwise the sample gives them.
+    """
+    settings, ground, listed = problem.settings, problem.ground, problem.listed
+    coef = np.zeros(len(listed))
+    coef[problem.usable] = solution.alpha / problem.sd
+    shares = ground.effort.shares
+    if counted:
+        effort, region = counted
+    else:
+        effort = region = Spread(problem.cells.score(listed, coef), problem.cells.weights)
+        if ground.biased:
+            region = spread_over(ground.region, problem.presences, Scorer.of(listed, coef, shares))
+    observed = coef[problem.usable] @ problem.observed
+
+    notes = []
+    if not solution.converged:
+        remedy = "solver='newton'" if settings.solver == "sequential" else "a larger tau"
+        notes.append(
+            f"The fit did not converge: its optimality residual is {solution.residual:.1e} after "
+            f"{len(solution.history) - 1:,} steps. Try {remedy}, or fewer features."
+        )
+    scale: float | None = 1.0
+    if settings.rescale and not settings.summed and coef.any():
+        scale = effort.matching(float(observed.mean()))
+    if scale is None:
+        notes.append(
+            "The map could not be rescaled, as no factor gives it the presences' mean score, so "
+            "its scale is 1. Add records, or pass rescale=False."
+        )
+    normaliser = Normaliser.of(region, scale or 1.0)
+
+    exact = bool(counted) or (ground.effort.complete and ground.region.complete)
+    if counted:
+        cells = float(ground.region.tally.moments.count)
+        curve = region.cumulative(normaliser.scale)
+        normaliser = replace(normaliser, effective_cells=cells, curve=curve)
+    elif not exact:
+        notes += _thin(problem, coef, effort, normaliser)
+
+    gamma = settings.gamma
+    pulled = tilt(gamma * observed, np.ones(problem.m))[0]
+    limits = ground.region.base
+    used = {FAMILY[kind] for kind in set(listed.kind.tolist())}
+    return Estimate(
+        settings=(settings,),
+        features=replace(listed, low=limits.low, high=limits.high),
+        coef=coef,
+        shares=shares[: int((listed.kind == CLASS).sum())],
+        tau={name: tau for name, tau in taus(settings, problem.m).items() if name in used},
+        objective=float(solution.history[-1]),
+        residual=solution.residual,
+        converged=solution.converged,
+        history=np.array(solution.history),
+        intercept=pulled - effort.weigh(1 + gamma)[0] - offset(listed, coef),
+        normaliser=normaliser,
+        exact=exact,
+        notes=tuple(notes),
+    )
+
+
+def spread_over(background: Background, presences: Cells, scorer: Scorer) -> Spread:
+    """Score a background's calibrated sample."""
+    cells = quadrature(background, presences)
+    return Spread(np.concatenate([scorer(part.columns) for part in cells.parts]), cells.weights)
+
+
+def _thin(problem: Problem, coef: Array, effort: Spread, normaliser: Normaliser) -> list[str]:
+    """Say so if the map rests on too few sample cells."""
+    effective, needed = normaliser.effective_cells, 200
+    if problem.ground.region.complete:
+        effective = np.inf
+    if problem.settings.summed and not problem.ground.effort.complete:
+        # The divergence from the fit on all cells is about coefficients / effective cells.
+        needed = 100 * int(np.clip(np.count_nonzero(coef), 5, 20))
+        if problem.ground.biased:
+            effective = min(effective, Normaliser.of(effort, 1.0).effective_cells)
+    if effective >= needed:
+        return []
+    return [
+        f"The map rests on only {effective:,.0f} effective cells of the background sample, so it "
+        "may differ from the one over all cells. Pass exact=True to ds.cba.fit, or a larger "
+        "sample_size."
+    ]

@@ -1,0 +1,53 @@
+"""The L1 penalty, with Maxent's defaults (Phillips and Dudík 2008)."""
+
+import numpy as np
+
+from xcba.core import Array
+from xcba.core.features import FALL, FAMILY, RISE, STEP, Features
+from xcba.core.settings import LETTERS, Settings
+
+# τ against the number of presences. Linear, quadratic and product features share one table,
+# which is that of the richest of the three in use.
+_TABLES = {
+    "linear": ((10, 30, 100), (1.0, 0.2, 0.05)),
+    "quadratic": ((0, 10, 17, 30, 100), (1.3, 0.8, 0.5, 0.25, 0.05)),
+    "product": ((0, 10, 17, 30, 100), (2.6, 1.6, 0.9, 0.55, 0.05)),
+    "hinge": ((0,), (0.5,)),
+    "threshold": ((0, 100), (2.0, 1.0)),
+    "categorical": ((0, 10, 17), (0.65, 0.5, 0.25)),
+}
+# The paper's factor for rGM, Fisher and GM, and the one that suits derived features.
+_LINEAR_FACTOR, _DERIVED_FACTOR = 0.1, 0.5
+
+
+def taus(settings: Settings, m: int) -> dict[str, float]:
+    """Give τ for each class of features."""
+    letters = settings.letters(m)
+    if isinstance(settings.tau, float):
+        return dict.fromkeys(_TABLES, settings.tau * settings.regularization)
+    richest = LETTERS["p" if "p" in letters else "q" if "q" in letters else "l"]
+    like_maxent = settings.summed or (settings.method == "rgm" and abs(settings.gamma) < 0.01)
+    factor = 1.0 if like_maxent else _LINEAR_FACTOR if letters == "l" else _DERIVED_FACTOR
+    shared = _TABLES if letters == "l" else ("linear", "quadratic", "product")
+    defaults = {
+        name: factor * float(np.interp(m, *_TABLES[richest if name in shared else name]))
+        for name in _TABLES
+    }
+    chosen = defaults | (settings.tau or {})
+    return {name: tau * settings.regularization for name, tau in chosen.items()}
+
+
+def penalty(features: Features, presences: Array, span: Array, tau: dict[str, float]) -> Array:
+    """Give λ_j = τ s_j / √m for each feature.
+
+    `presences` is the (features, m) matrix and `span` each feature's background range.
+    """
+    m = presences.shape[1]
+    varies = presences.max(axis=1) > presences.min(axis=1)
+    spread = np.where(varies, presences.std(axis=1, ddof=1), 0) / span
+    # Most hinges and thresholds touch few presences, so Maxent puts a floor under their spread.
+    piecewise = (features.kind == RISE) | (features.kind == FALL) | (features.kind == STEP)
+    spread[piecewise] = np.maximum(spread[piecewise], m**-0.5)
+    flat = spread == 0
+    spread[flat] = m**-0.5 if flat.all() else spread[~flat].min()
+    return np.array([tau[name] for name in FAMILY])[features.kind] * spread * span / np.sqrt(m)

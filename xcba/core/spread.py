@@ -1,0 +1,94 @@
+"""The distribution of a model's score over the cells: all that normalising a map needs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xcba.core import Array
+
+_BINS, _REACH = 8192, 16.0
+
+
+def tilt(scores: Array, weights: Array) -> tuple[float, Array]:
+    """Give log Σ w exp(score), and the weights in proportion to w exp(score)."""
+    top = scores.max()
+    q = scores - top
+    np.exp(q, out=q)
+    q *= weights
+    total = q.sum()
+    q /= total
+    return float(top + np.log(total)), q
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Scores, with positive weights that sum to one."""
+
+    scores: Array
+    weights: Array
+
+    @cached_property
+    def _top(self) -> float:
+        return float(self.scores.max())
+
+    @cached_property
+    def _below(self) -> Array:
+        return self.scores - self._top
+
+    def weigh(self, t: float) -> tuple[float, Array, float]:
+        """Give K(t) = log Σ w exp(t·score), weights in proportion to its terms, and their sum."""
+        terms = self._below * t
+        np.exp(terms, out=terms)
+        terms *= self.weights
+        total = float(terms.sum())
+        return t * self._top + float(np.log(total)), terms, total
+
+    def matching(self, target: float) -> float | None:
+        """Find the t ≥ 0 at which the tilted mean score is the target, if there is one."""
+        gap = target - self._top
+        if gap > -1e-12 * (1 + abs(target)):
+            return None
+        below, squares = self._below, self._below**2
+        t, low, high = 1.0, 0.0, np.inf
+        for _ in range(200):
+            _, terms, total = self.weigh(t)
+            mean = terms @ below / total
+            variance = terms @ squares / total - mean**2
+            low, high = (t, high) if mean < gap else (low, t)
+            # Newton's step for 1/mean, which is near linear in t for light and heavy tails alike.
+            step = (gap - mean) * mean / (gap * variance) if variance > 0 else np.inf
+            if abs(step) < 1e-5 * t:
+                return float(t + step)
+            t = t + step if low < t + step < high else min((low + high) / 2, 4 * t)
+        return None
+
+    def cumulative(self, t: float) -> Array:
+        """Tabulate the percentage of the tilted weight at or below each score, as (2, points)."""
+        _, terms, total = self.weigh(t)
+        order = np.argsort(self.scores)
+        return np.stack([self.scores[order], 100 * np.cumsum(terms[order]) / total])
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Narrow bins near the presences' scores, widening without limit on either side."""
+
+    centre: float
+    unit: float
+
+    def count(self, scores: Array, weights: Array) -> Array:
+        """Sum the weight in each bin, with its first and second moments about `centre`."""
+        offset = scores - self.centre
+        position = (np.arcsinh(offset / self.unit) + _REACH) * (_BINS / (2 * _REACH))
+        index = position.clip(0, _BINS - 1).astype(np.intp)
+        first = weights * offset
+        return np.stack([np.bincount(index, w, _BINS) for w in (weights, first, first * offset)])
+
+    def spread(self, counts: Array) -> Spread:
+        """Stand two points in for each bin, with its weight, mean and variance."""
+        weight, first, second = counts[:, counts[0] > 0]
+        mean = first / weight
+        sd = np.sqrt(np.maximum(second / weight - mean**2, 0))
+        scores = self.centre + np.concatenate([mean - sd, mean + sd])
+        return Spread(scores, np.tile(weight, 2) / (2 * weight.sum()))

@@ -1,0 +1,1 @@
+"""All that touches Dask: grids, blocks, the pass and lazy maps."""

@@ -1,0 +1,96 @@
+"""One block of a cube, as every pass sees it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xcba.core import Array
+from xcba.core.cells import Cells, scramble
+from xcba.core.columns import Columns
+from xcba.cube.blocks import Index, Layout
+from xcba.cube.grid import Grid
+from xcba.cube.layers import decode
+from xcba.cube.nodata import Decoder
+from xcba.errors import XcbaError
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Cells in rows, one time step after another.
+
+    `area` has one weight a row, or one a cell where there is a mask. `effort` is `area` itself
+    unless there is a bias surface.
+    """
+
+    columns: Columns
+    area: Array
+    effort: Array
+    row_keys: Array
+    column_keys: Array
+    x: Array
+    y: Array
+    corner: Index
+    shape: Index
+
+    def weights(self, index: Array) -> tuple[Array, Array]:
+        """Give the area and the effort of some cells."""
+        rows, columns = np.divmod(index, len(self.x))
+        area = self.area[rows, columns if self.area.shape[1] > 1 else 0]
+        return area, area if self.effort is self.area else self.effort[rows, columns]
+
+    def ids(self, index: Array) -> Array:
+        """Name some cells."""
+        rows, columns = np.divmod(index, len(self.x))
+        return scramble(self.row_keys[rows] + self.column_keys[columns])
+
+    def cells(self, index: Array) -> Cells:
+        """Gather some cells, by their flat positions."""
+        rows, columns = np.divmod(index, len(self.x))
+        x, y = self.x[columns], self.y[rows % len(self.y)]
+        return Cells(self.ids(index), self.columns.take(index), *self.weights(index), x, y)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockReader:
+    """Turns the raw blocks of the layers, then of any mask, then of any bias, into a `Block`."""
+
+    decoders: tuple[Decoder, ...]
+    grid: Grid
+    layout: Layout
+    steps: Array
+    by_area: bool
+    masked: bool
+    biased: bool
+    seed: int
+
+    def __call__(self, index: Index, blocks: Sequence[Array]) -> Block:
+        """Read one block."""
+        parts, lattice, p = self.layout.slices(index), self.grid.lattice, len(self.decoders)
+        rows, columns = self.grid.rows[parts[-2]], self.grid.columns[parts[-1]]
+        steps = self.steps[parts[0]] if len(parts) > 2 else self.steps
+        keys = [lattice.keys(rows, columns, self.seed, step) for step in steps]
+        area = np.tile(lattice.areas(rows) if self.by_area else np.ones(len(rows)), len(steps))
+        area = area[:, None]
+        if self.masked:
+            area = area * (np.reshape(blocks[p], (len(area), -1)) > 0)
+        effort = area
+        if self.biased:
+            bias = np.reshape(blocks[-1], (len(area), -1))
+            if (wrong := bias[(bias < 0) | (bias == np.inf)]).size:
+                raise XcbaError(
+                    f"bias holds {wrong[0]:g}, but sampling effort cannot be negative or "
+                    "infinite. Use NaN or 0 where nobody looked."
+                )
+            effort = area * np.nan_to_num(bias)
+        return Block(
+            decode(self.decoders, blocks[:p]),
+            area,
+            effort,
+            np.concatenate([row_keys for row_keys, _ in keys]),
+            keys[0][1],
+            lattice.x.centres(columns),
+            lattice.y.centres(rows),
+            tuple(part.start for part in parts),
+            blocks[0].shape,
+        )

@@ -1,0 +1,163 @@
+"""Run a step on each block of some arrays, and merge the results in a tree."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+
+from xcba.core import Array
+from xcba.core.threads import serial_blas
+from xcba.cube.progress import progress_bar, tick
+from xcba.errors import XcbaError, cause, describe
+
+Index = tuple[int, ...]
+_FAN_IN = 8
+
+
+class Reduction(Protocol):
+    """A statistic: a step for one block, and a merge."""
+
+    def step(self, index: Index, blocks: Sequence[Array]) -> Any:
+        """Reduce one block of each array."""
+
+    def merge(self, parts: list[Any]) -> Any:
+        """Combine results."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where each block starts along each dimension."""
+
+    edges: tuple[Array, ...]
+
+    @staticmethod
+    def of(chunks: Sequence[Sequence[int]]) -> "Layout":
+        """Lay out Dask chunks."""
+        return Layout(tuple(np.cumsum([0, *sizes]) for sizes in chunks))
+
+    @property
+    def shape(self) -> Index:
+        """The number of blocks along each dimension."""
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    def slices(self, index: Index) -> tuple[slice, ...]:
+        """Give the part of the array that a block covers."""
+        return tuple(
+            slice(int(e[i]), int(e[i + 1])) for e, i in zip(self.edges, index, strict=True)
+        )
+
+    def holding(self, positions: Sequence[Array]) -> Array:
+        """Give the flat number of the block that holds each position."""
+        index = [
+            np.searchsorted(e, p, "right") - 1 for e, p in zip(self.edges, positions, strict=True)
+        ]
+        return np.ravel_multi_index(index, self.shape)
+
+
+class _Box:
+    """Keeps Dask from looking inside an object."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def once(content: Any, token: str) -> Delayed:
+    """Put an object in the graph under one key. Tasks receive it as ``.content``."""
+    name = f"xcba-plan-{token}"
+    return Delayed(name, HighLevelGraph.from_collections(name, {name: _Box(content)}))
+
+
+def per_block(
+    function: Callable[..., Any],
+    content: Any,
+    arrays: Sequence[da.Array],
+    label: str,
+    **options: Any,
+) -> da.Array:
+    """Map ``function(content, index, blocks)`` lazily. Dask fuses it with the arrays' reads.
+
+    `options` go to ``map_blocks``. With no arrays, they give the chunks.
+    """
+    token = tokenize(content)
+    name = f"{label}-{tokenize(function, token, arrays, options)}"
+    meta = np.empty((0,) * len(options.get("chunks") or arrays[0].chunks), options["dtype"])
+    return da.map_blocks(
+        _call, function, once(content, token), *arrays, name=name, meta=meta, **options
+    )
+
+
+def _call(function: Callable[..., Any], box: _Box, *blocks: Array, block_id: Index) -> Any:
+    return function(box.content, block_id, blocks)
+
+
+def _step(content: tuple[Reduction, str], index: Index, blocks: Sequence[Array]) -> Any:
+    reduction, channel = content
+    with serial_blas():
+        result = reduction.step(index, blocks)
+    tick(channel)
+    return result
+
+
+def _merge(box: _Box, parts: list[Any]) -> Any:
+    return box.content[0].merge(parts)
+
+
+def _wrap(result: Any) -> Array:
+    return np.array([_Box(result)], object)
+
+
+def reduction_graph(
+    reduction: Reduction, arrays: Sequence[da.Array], chosen: Sequence[Index], channel: str
+) -> da.Array:
+    """Build the tree over the chosen blocks. Its shape is fixed, so its result is too."""
+    ones = tuple((1,) * n for n in arrays[0].numblocks)
+    steps = per_block(_step, (reduction, channel), arrays, "xcba-block", dtype=object, chunks=ones)
+    plan = f"xcba-plan-{tokenize((reduction, channel))}"
+    name = f"xcba-merge-{tokenize(steps.name, np.array(chosen))}"
+    level: list[Any] = [(steps.name, *index) for index in chosen]
+    tasks: dict[Any, Any] = {}
+    while len(level) > 1:
+        groups = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)]
+        level = [(name, 1 + len(tasks) + i) for i in range(len(groups))]
+        tasks |= {key: (_merge, plan, group) for key, group in zip(level, groups, strict=True)}
+    tasks[name, 0] = (_wrap, level[0])
+    needs = [steps, Delayed(plan, steps.dask)]
+    graph = HighLevelGraph.from_collections(name, tasks, needs)
+    return da.Array(graph, name, ((1,),), meta=np.empty(0, object))
+
+
+def reduce_blocks(
+    reduction: Reduction,
+    arrays: Sequence[da.Array],
+    *,
+    label: str,
+    source: str,
+    progress: bool | None,
+    chosen: Sequence[Index] | None = None,
+) -> Any:
+    """Compute a reduction on the active scheduler, over all blocks or the `chosen` ones."""
+    chosen = list(np.ndindex(arrays[0].numblocks)) if chosen is None else chosen
+    channel = tokenize(label, arrays)
+    graph = reduction_graph(reduction, arrays, chosen, channel)
+    with failures(f"read {source}"), progress_bar(channel, label, len(chosen), progress):
+        return graph.compute()[0].content
+
+
+@contextmanager
+def failures(action: str) -> Iterator[None]:
+    """Turn whatever a store or a worker raises into an error that names what was being done."""
+    try:
+        yield
+    except (XcbaError, Warning):
+        raise
+    except Exception as error:
+        raise XcbaError(
+            f"Could not {action}: {describe(error)}. Check that the data are whole and within "
+            "reach, then run it again."
+        ) from cause(error)

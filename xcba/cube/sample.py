@@ -1,0 +1,56 @@
+"""Draw the cells of lowest id, without shipping many that will not survive."""
+
+import threading
+
+import numpy as np
+
+from xcba.core import Array
+from xcba.cube.block import Block
+from xcba.cube.blocks import Index
+
+_TOP = 2**64 - 1
+
+
+class Sampler:
+    """Picks each block's candidates for a sample of `size` cells.
+
+    A process remembers the lowest ids that it has seen, and no cell above them can be in the
+    sample. That memory only prunes, so neither scheduling nor a task run twice changes the result.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.bound = _TOP
+        self.started = False
+        self._lowest = np.empty(0, np.uint64)
+        self._counted: set[Index] = set()
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple:
+        return Sampler, (self.size,)
+
+    def draw(self, index: Index, block: Block, valid: Array, count: int) -> Array:
+        """Give the flat positions of the block's candidates."""
+        # Enough, all but always, for the block to fill the sample alone.
+        guess = min(int(_TOP * (self.size + 6 * self.size**0.5 + 20) / max(count, 1)), _TOP)
+        picked = _below(block, valid, count, min(guess, self.bound))
+        if guess < self.bound and len(picked) < self.size:
+            picked = _below(block, valid, count, self.bound)
+        ids = block.ids(picked)
+        with self._lock:
+            self.started |= count > 0
+            if index not in self._counted:
+                self._counted.add(index)
+                self._lowest = np.concatenate([self._lowest, ids])
+                # Pruning costs as much for few new ids as for many, so wait for some.
+                if len(self._lowest) > 1.02 * self.size:
+                    self._lowest = np.partition(self._lowest, self.size - 1)[: self.size]
+                    self.bound = min(self.bound, int(self._lowest[-1]))
+        return picked[ids <= np.uint64(self.bound)]
+
+
+def _below(block: Block, valid: Array, count: int, bound: int) -> Array:
+    from xcba.core.kernels import draw
+
+    out = np.empty(count + 1, np.int64)
+    return out[: draw.below(block.row_keys, block.column_keys, valid, np.uint64(bound), out)]

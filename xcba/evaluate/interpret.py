@@ -1,0 +1,108 @@
+"""Which layers a model leans on, and how it responds to each."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xcba.core import Array
+from xcba.core.columns import Columns
+from xcba.core.estimate import fit as fit_species
+from xcba.core.fitted import Fitted
+from xcba.core.problem import Problem
+from xcba.core.settings import Settings
+from xcba.errors import XcbaError
+from xcba.evaluate.metrics import auc, gain
+
+# Background cells for permutations: enough for an AUC to the third decimal.
+_CELLS = 20_000
+
+
+def importance(fit: Fitted, repeats: int, seed: int) -> pd.Series:
+    """Shuffle each layer among presences and background, and share out the fall in AUC."""
+    background, m = fit.ground.effort, len(fit.presences)
+    cells = background.sample.take(np.arange(min(_CELLS, len(background.sample))))
+    values = list(np.concatenate([fit.presences.values, cells.values], axis=1))
+    rng, scorer = np.random.default_rng(seed), fit.estimate.scorer
+
+    def skill(layers: list[Array]) -> float:
+        scores = scorer(Columns(layers))
+        return auc(scores[:m], scores[m:], background.weight(cells))
+
+    whole, falls = skill(values), np.zeros(len(values))
+    for j in np.union1d(scorer.features.first, scorer.features.second):
+        trials = (
+            [*values[:j], rng.permutation(values[j]), *values[j + 1 :]] for _ in range(repeats)
+        )
+        falls[j] = max(whole - np.mean([skill(layers) for layers in trials]), 0)
+    shares = pd.Series(100 * falls / (falls.sum() or 1), fit.names, name="importance")
+    return shares.sort_values(ascending=False, kind="stable")
+
+
+def jackknife_row(fit: Fitted, layer: int) -> dict[str, float]:
+    """Refit with only one layer, and without it."""
+    only, row = np.arange(len(fit.names)) == layer, {}
+    for label, layers in (("only", only), ("without", ~only)):
+        estimate = fit_species(fit.shared, fit.presences, one_setting(fit, "a jackknife"), layers)
+        part = Fitted(fit.shared, fit.presences, estimate)
+        observed, searched = part.observed(), part.searched()
+        row[f"gain_{label}"] = gain(observed, searched, estimate.normaliser.scale)
+        row[f"auc_{label}"] = auc(observed, searched.scores, searched.weights)
+    return row
+
+
+def one_setting(fit: Fitted, purpose: str) -> Settings:
+    """Give the settings of a model that is not an average."""
+    if len(fit.estimate.settings) > 1:
+        raise XcbaError(f"An average of models cannot be refitted for {purpose}. Use one of them.")
+    return fit.estimate.settings[0]
+
+
+def responses(
+    fit: Fitted, labels: Mapping[str, Sequence[str]], output: str, points: int
+) -> dict[str, pd.Series]:
+    """Vary each layer over its range, with the others at the presences' mean or commonest class."""
+    features, predictor = fit.estimate.features, fit.predictor(output)
+    typical = fit.presences.values.mean(axis=1, dtype=np.float64)
+    classes = {j: codes for j, _, codes in predictor.classes}
+    for j, codes in classes.items():
+        typical[j] = codes[(fit.presences.values[j] == codes[:, None]).sum(axis=1).argmax()]
+    curves = {}
+    for j, name in enumerate(fit.names):
+        along = (
+            classes[j] if j in classes else np.linspace(features.low[j], features.high[j], points)
+        )
+        values = np.repeat(typical[:, None], len(along), axis=1)
+        values[j] = along
+        index = pd.Index(
+            [labels[name][int(v)] for v in along] if name in labels else along, name=name
+        )
+        curves[name] = pd.Series(
+            predictor(Columns(values), fit.mean_area, np.float64), index, name=output
+        )
+    return curves
+
+
+def path(problem: Problem, taus: Sequence[float] | None, names: Sequence[str]) -> xr.DataArray:
+    """Solve from the largest τ down, each fit starting from the last."""
+    loss, unit = problem.loss(), problem.penalty(Settings.parse(tau=1.0, features=problem.letters))
+    alpha = np.zeros(len(unit))
+    if taus is None:
+        # Just past the τ at which the first feature enters.
+        top = 1.001 * np.max(np.abs(loss.at(alpha).gradient) / unit, initial=1e-9)
+        taus = np.geomspace(top, top / 1e4, 41).tolist()
+    grid = np.array([Settings.parse(tau=tau).tau for tau in taus], np.float64)
+    coef = np.zeros((len(grid), len(names)))
+    objective, converged = np.zeros(len(grid)), np.zeros(len(grid), bool)
+    for k in np.argsort(-grid):
+        solution = problem.solve(loss, grid[k] * unit, alpha)
+        alpha, objective[k], converged[k] = solution.alpha, solution.history[-1], solution.converged
+        coef[k, problem.usable] = alpha / problem.sd
+    sd = np.zeros(len(names))
+    sd[problem.usable] = problem.sd
+    coords = {"tau": grid, "feature": list(names), "sd": ("feature", sd)}
+    coords |= {"objective": ("tau", objective), "converged": ("tau", converged)}
+    return xr.DataArray(
+        coef, coords, ("tau", "feature"), "coef", {"method": problem.settings.method}
+    )

@@ -1,0 +1,1 @@
+"""Layers and records in; maps and saved models out."""

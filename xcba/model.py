@@ -1,0 +1,291 @@
+"""A fitted model of one species."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from xcba.core.columns import Columns
+from xcba.core.estimate import Estimate
+from xcba.core.expansion import feature_names
+from xcba.core.fitted import Fitted
+from xcba.core.outputs import Binary, CellFunction
+from xcba.display import Card, model_facts
+from xcba.errors import XcbaError
+from xcba.evaluate import interpret, metrics
+from xcba.evaluate.diagnosis import Diagnosis, diagnose
+from xcba.evaluate.metrics import Threshold
+from xcba.evaluate.novelty import Clamping, Similarity
+from xcba.io import saved
+from xcba.io.files import Options, PathLike
+from xcba.plot.figures import ModelPlots
+from xcba.plot.report import write_report
+from xcba.survey.fitting import all_in_parallel
+from xcba.survey.holdout import Holdout
+from xcba.survey.projection import project, provenance
+
+if TYPE_CHECKING:
+    from xcba.summary import Summary
+
+
+class Model:
+    """One species' model, from ``ds.cba.fit``, `Summary.fit` or `xcba.load`.
+
+    Attributes
+    ----------
+    species : str or None
+        Its name, if it was one of several.
+    intercept : float
+        The Poisson-process intercept for `coef`, with background weights that sum to one.
+    scale : float
+        The factor on `coef` that maps use.
+    objective : float
+        The penalised loss F at the solution.
+    converged : bool
+        Whether the solver met its tolerance.
+    history : numpy.ndarray
+        F at the start and after each step.
+    tau : dict
+        τ for each class of features.
+    passes : int
+        The number of passes over the cube, the summary's included.
+    notes : tuple of str
+        What the fit warned of.
+    """
+
+    def __init__(self, summary: "Summary", estimate: Estimate, species: Hashable = None) -> None:
+        self._whole, self._estimate, self.species = summary, estimate, species
+        self._survey = summary._survey
+        self.intercept, self.scale = estimate.intercept, estimate.normaliser.scale
+        self.objective, self.converged = estimate.objective, estimate.converged
+        self.history, self.tau, self.notes = estimate.history, estimate.tau, estimate.notes
+        self.passes = estimate.passes + (self._survey.origin is not None)
+
+    @cached_property
+    def summary(self) -> "Summary":
+        """The background and this species' records, from which it can be refitted."""
+        return self._whole if self._survey.species is None else self._whole.select(self.species)
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficient of each feature, in the layers' own units."""
+        names = feature_names(self._estimate.features, self._survey.names, self._survey.labels)
+        return pd.Series(self._estimate.coef, names, name="coef", copy=True)
+
+    @property
+    def plot(self) -> ModelPlots:
+        """Figures, as in ``model.plot.map(ds)``. They need the ``plot`` extra."""
+        return ModelPlots(self)
+
+    def predict(self, data: Any, output: str = "cloglog", clamp: bool = True) -> Any:
+        """Predict on a cube, lazily, or on a table.
+
+        Parameters
+        ----------
+        data : Dataset, DataArray or DataFrame
+            The model's layers, matched by name. Dimensions beyond y and x are kept.
+        output : str, default "cloglog"
+            "cloglog" or "logistic" (0 to 1), "raw" (sums to 1 over the training cells),
+            "intensity" (expected records a cell), "cumulative" (0 to 100) or "link" (α·f).
+        clamp : bool, default True
+            Hold each layer to its range in training.
+
+        Returns
+        -------
+        xarray.DataArray or pandas.Series
+            A float32 map on the input's grid, NaN where any layer is missing; or a value a row.
+        """
+        function = self._fit.predictor(output, clamp)
+        return self._project(data, function, output, output=output, clamp=clamp)
+
+    def binary(self, data: Any, threshold: Threshold = "p10", clamp: bool = True) -> Any:
+        """Predict 1 where the species reaches a threshold, and 0 elsewhere.
+
+        Parameters
+        ----------
+        data, clamp
+            As for `predict`.
+        threshold : str or float, default "p10"
+            A name from `thresholds`, or a cloglog value.
+        """
+        function = self._binary(threshold, clamp)
+        return self._project(data, function, "binary", output="binary", threshold=threshold)
+
+    def novelty(self, data: Any, reference: str = "background") -> Any:
+        """Map environmental similarity (MESS). Negative values are novel conditions.
+
+        Parameters
+        ----------
+        data
+            As for `predict`. A class that the reference lacks scores -100.
+        reference : {"background", "presences"}
+            What to compare with.
+        """
+        function = Similarity.of(self._fit, reference)
+        return self._project(data, function, "novelty", output="novelty", reference=reference)
+
+    def clamping(self, data: Any) -> Any:
+        """Map how much clamping changes the cloglog prediction.
+
+        Parameters
+        ----------
+        data
+            As for `predict`.
+        """
+        function = Clamping(self._fit.predictor(), self._fit.predictor(clamp=False))
+        return self._project(data, function, "clamping", output="clamping")
+
+    def thresholds(self, output: str = "cloglog") -> pd.Series:
+        """Give the usual thresholds, in the units of an output.
+
+        Returns
+        -------
+        pandas.Series
+            ``min_presence`` keeps every training presence, ``p10`` nine in ten, and ``max_tss``
+            maximises sensitivity plus specificity against the background.
+        """
+        cuts = metrics.cuts(self._fit)
+        scores = np.array(list(cuts.values()))
+        values = self._fit.predictor(output).convert(scores, self._fit.mean_area, np.float64)
+        return pd.Series(values, list(cuts), name=output)
+
+    def evaluate(
+        self,
+        data: Any = None,
+        *,
+        observed: Any = None,
+        layers: Any = None,
+        threshold: Threshold = "p10",
+    ) -> pd.Series:
+        """Measure the model on its training records, on other records, or on a survey.
+
+        Parameters
+        ----------
+        data : DataFrame or path, optional
+            Test sites with the layers' values, or with coordinates if `layers` is given. By
+            default, the training records.
+        observed : str or array_like, optional
+            A column, or values, of 1 for present and 0 for absent. Without it every site is a
+            presence, and they are compared with the training background.
+        layers : Dataset, optional
+            A cube to look the sites up in. Only the chunks that hold them are read.
+        threshold : str or float, default "p10"
+            The threshold for the omission rate, as for `binary`.
+
+        Returns
+        -------
+        pandas.Series
+            ``auc``, the continuous ``boyce`` index, the largest ``tss``, the ``omission`` rate,
+            the ``gain`` in log likelihood over a uniform map, the ``threshold`` in cloglog, and
+            the number of ``presences``.
+        """
+        if data is None:
+            if observed is not None:
+                raise XcbaError("observed= describes test sites. Pass them as the first argument.")
+            return metrics.assess(self._fit, None, None, threshold)
+        sites = Holdout(self._survey, data, layers, observed, pooled=True)
+        scores = self._estimate.scorer(Columns(sites.values), clamp=True)
+        return metrics.assess(self._fit, scores, sites.found, threshold)
+
+    def diagnose(self) -> Diagnosis:
+        """Say whether the approximation and the sample can be trusted for this species."""
+        return diagnose(self._fit)
+
+    def importance(self, repeats: int = 5, seed: int = 0) -> pd.Series:
+        """Give each layer's permutation importance: its percentage of the falls in training AUC.
+
+        Parameters
+        ----------
+        repeats : int, default 5
+            Shuffles of each layer.
+        seed : int, default 0
+            Seed for the shuffles.
+        """
+        return interpret.importance(self._fit, max(repeats, 1), seed)
+
+    def jackknife(self) -> pd.DataFrame:
+        """Refit with each layer alone and without it, and give the training gain and AUC."""
+        fit = self._fit
+        rows = all_in_parallel(lambda j: interpret.jackknife_row(fit, j), range(len(fit.names)))
+        return pd.DataFrame(rows, fit.names)
+
+    def responses(self, output: str = "cloglog", points: int = 100) -> dict[str, pd.Series]:
+        """Give a curve for each layer, with the others at the presences' mean or commonest class.
+
+        Parameters
+        ----------
+        output : str, default "cloglog"
+            As for `predict`.
+        points : int, default 100
+            Points along each continuous layer's range.
+        """
+        return interpret.responses(self._fit, self._survey.labels, output, points)
+
+    def report(
+        self,
+        path: PathLike,
+        data: Any = None,
+        *,
+        overwrite: bool = True,
+        storage_options: Options = None,
+    ) -> None:
+        """Write one self-contained HTML page about the model. It needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        path : path or URL
+            Where to write.
+        data : Dataset, optional
+            The cube to map. By default the map is drawn from the background sample.
+        overwrite : bool, default True
+            Replace an existing file.
+        storage_options : dict, optional
+            Passed to fsspec for a URL.
+        """
+        write_report(self, data, path, overwrite, storage_options)
+
+    def save(self, path: PathLike, *, storage_options: Options = None) -> None:
+        """Save the model with its summary, for `xcba.load`. A failure leaves an old file whole.
+
+        Parameters
+        ----------
+        path : path or URL
+            Where to save. An existing file is replaced.
+        storage_options : dict, optional
+            Passed to fsspec for a URL.
+        """
+        content = {
+            "survey": self.summary._survey,
+            "estimate": self._estimate,
+            "species": self.species,
+        }
+        saved.save("Model", content, path, storage_options)
+
+    def __repr__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
+
+    def _card(self) -> Card:
+        named = {} if self.species is None else {"species": str(self.species)}
+        coef = self.coef
+        return Card(
+            "Model", named | model_facts(self._fit, self.passes), coef[coef != 0].to_frame()
+        )
+
+    @cached_property
+    def _fit(self) -> Fitted:
+        presences = self._survey.presences(self.species if self._survey.species else None)
+        return Fitted(self._survey.ground, presences, self._estimate)
+
+    def _binary(self, threshold: Threshold, clamp: bool) -> Binary:
+        score = replace(self._fit.predictor("link", clamp), offset=0.0)
+        return Binary(score, metrics.cut(self._fit, threshold))
+
+    def _project(self, data: Any, function: CellFunction, name: str, **attrs: Any) -> Any:
+        attrs = provenance(self._survey, self._estimate, **attrs)
+        return project(self._survey, data, function, name, self._fit.mean_area, attrs)

@@ -1,0 +1,177 @@
+"""Models of many species from one pass."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from xcba.core.columns import Columns
+from xcba.core.estimate import Estimate
+from xcba.core.outputs import CellFunction, Total
+from xcba.display import Card, method_of, survey_facts
+from xcba.errors import XcbaError, listing, warn
+from xcba.evaluate import metrics
+from xcba.evaluate.metrics import Threshold
+from xcba.io import saved
+from xcba.io.files import Options, PathLike
+from xcba.model import Model
+from xcba.plot.report import write_set_report
+from xcba.survey.fitting import all_in_parallel
+from xcba.survey.holdout import Holdout
+from xcba.survey.projection import Functions, project, provenance
+from xcba.survey.survey import species_rows
+
+if TYPE_CHECKING:
+    from xcba.summary import Summary
+
+
+class ModelSet(Mapping[Any, Model]):
+    """A mapping from each species' name to its `Model`, from a fit with ``species=``.
+
+    Attributes
+    ----------
+    summary : Summary
+        The background, and the records of all species.
+    failed : dict
+        For each species that could not be fitted, the reason.
+    """
+
+    def __init__(
+        self,
+        summary: "Summary",
+        estimates: Mapping[Hashable, Estimate],
+        failed: Mapping[Hashable, str],
+    ) -> None:
+        self.summary, self.failed = summary, dict(failed)
+        self._models = {
+            name: Model(summary, estimate, name) for name, estimate in estimates.items()
+        }
+
+    def __getitem__(self, name: Any) -> Model:
+        if name in self.failed:
+            raise KeyError(f"{name} could not be fitted. {self.failed[name]}")
+        return self._models[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._models)
+
+    def __len__(self) -> int:
+        return len(self._models)
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The coefficients, a row a species."""
+        rows = {name: model.coef for name, model in self.items()}
+        return pd.DataFrame(list(rows.values()), list(rows)).fillna(0.0).rename_axis("species")
+
+    def predict(self, data: Any, output: str = "cloglog", clamp: bool = True) -> Any:
+        """Predict every species, as `Model.predict` does. Each block is read once for them all.
+
+        Returns
+        -------
+        xarray.DataArray or pandas.DataFrame
+            A lazy map with a ``species`` dimension, or a column a species.
+        """
+        functions = {name: model._fit.predictor(output, clamp) for name, model in self.items()}
+        return self._project(data, functions, output, output=output, clamp=clamp)
+
+    def binary(self, data: Any, threshold: Threshold = "p10", clamp: bool = True) -> Any:
+        """Predict 1 or 0 for every species, as `Model.binary` does."""
+        functions = {name: model._binary(threshold, clamp) for name, model in self.items()}
+        return self._project(data, functions, "binary", output="binary", threshold=threshold)
+
+    def richness(self, data: Any, threshold: Threshold | None = None, clamp: bool = True) -> Any:
+        """Map the number of species, without holding their stack.
+
+        Parameters
+        ----------
+        data, clamp
+            As for `Model.predict`.
+        threshold : str or float, optional
+            Count the species that reach this, as in `Model.binary`. By default their cloglog
+            values are summed.
+        """
+        parts: list[CellFunction] = [
+            model._fit.predictor(clamp=clamp)
+            if threshold is None
+            else model._binary(threshold, clamp)
+            for model in self.values()
+        ]
+        return self._project(
+            data, Total(tuple(parts)), "richness", output="richness", threshold=threshold
+        )
+
+    def evaluate(
+        self,
+        data: Any = None,
+        *,
+        observed: Any = None,
+        layers: Any = None,
+        threshold: Threshold = "p10",
+    ) -> pd.DataFrame:
+        """Measure each species, as `Model.evaluate` does. Test sites need a species column.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a species. One with no test presences, or no absences in a survey, is left out.
+        """
+        tests: dict[Hashable, tuple[Any, Any]] = dict.fromkeys(self, (None, None))
+        if data is not None:
+            sites = Holdout(self.summary._survey, data, layers, observed, pooled=False)
+            tests = {}
+            for name, rows in species_rows(sites.records[sites.species]).items():
+                found = None if sites.found is None else sites.found[rows]
+                if name in self and (found is None or 0 < found.sum() < len(found)):
+                    scorer = self[name]._estimate.scorer
+                    tests[name] = scorer(Columns(sites.values[:, rows]), clamp=True), found
+            if untested := [name for name in self if name not in tests]:
+                warn(f"Left out {listing(untested, 5)}, for want of test presences or absences.")
+        table = all_in_parallel(lambda n: metrics.assess(self[n]._fit, *tests[n], threshold), tests)
+        return pd.DataFrame(table, pd.Index(list(tests), name="species"))
+
+    def report(
+        self,
+        path: PathLike,
+        data: Any = None,
+        *,
+        overwrite: bool = True,
+        storage_options: Options = None,
+    ) -> None:
+        """Write one HTML page, as `Model.report` does.
+
+        It has a richness map, a table of all species, and a section for each of the first twelve.
+        """
+        write_set_report(self, data, path, overwrite, storage_options)
+
+    def save(self, path: PathLike, *, storage_options: Options = None) -> None:
+        """Save all the models with their summary, as `Model.save` does."""
+        estimates = {name: model._estimate for name, model in self.items()}
+        content = {"survey": self.summary._survey, "estimates": estimates, "failed": self.failed}
+        saved.save("ModelSet", content, path, storage_options)
+
+    def __repr__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
+
+    def _card(self) -> Card:
+        facts = survey_facts(self.summary._survey)
+        facts["species"] = f"{len(self):,} fitted, {len(self.failed):,} failed"
+        if self:
+            facts["method"] = method_of(next(iter(self.values()))._fit)
+        columns = ["presences", "features", "objective", "converged"]
+        rows = [
+            (len(m._fit.presences), np.count_nonzero(m._estimate.coef), m.objective, m.converged)
+            for m in self.values()
+        ]
+        return Card("ModelSet", facts, pd.DataFrame(rows, list(self), columns))
+
+    def _project(self, data: Any, functions: Functions, name: str, **attrs: Any) -> Any:
+        if not self:
+            raise XcbaError("No species was fitted, so there is nothing to predict. See .failed.")
+        survey, first = self.summary._survey, next(iter(self.values()))
+        attrs = provenance(survey, first._estimate, **attrs)
+        return project(survey, data, functions, name, first._fit.mean_area, attrs)

@@ -1,0 +1,310 @@
+"""What one pass leaves in memory, and everything that can be fitted from it."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xcba.core.cells import Cells
+from xcba.core.estimate import Estimate
+from xcba.core.expansion import feature_names
+from xcba.core.problem import Problem
+from xcba.core.settings import FeatureNames, Settings, Tau
+from xcba.core.threads import serial_blas
+from xcba.display import Card, survey_facts
+from xcba.errors import XcbaError, listing, warn
+from xcba.evaluate import interpret
+from xcba.evaluate.folds import Blocks, split
+from xcba.evaluate.metrics import Threshold
+from xcba.io import saved
+from xcba.io.files import Options, PathLike
+from xcba.model import Model
+from xcba.modelset import ModelSet
+from xcba.survey.fitting import all_in_parallel, check_fittable, fit_survey
+from xcba.survey.ledger import Species
+from xcba.survey.merge import merge
+from xcba.survey.site import Site, SiteOptions
+from xcba.survey.statistics import BackgroundStatistics
+from xcba.survey.survey import Survey
+from xcba.survey.tables import from_tables
+from xcba.tuning import Tuning, search
+
+
+class Summary:
+    """A background and records, from ``ds.cba.summarize``, `from_tables` or `xcba.load`.
+
+    Nothing that it does reads the cube again.
+    """
+
+    def __init__(self, survey: Survey, options: SiteOptions | None = None) -> None:
+        # The options hold the mask and the bias, which a look-up of other records needs again.
+        self._survey, self._options = survey, options
+
+    @classmethod
+    def from_tables(
+        cls,
+        background: Any,
+        presence: Any,
+        *,
+        categorical: str | Iterable[str] = (),
+        species: Species = None,
+        weights: Any = None,
+        add_presences: bool = True,
+        variables: str | Iterable[str] | None = None,
+    ) -> "Summary":
+        """Summarise tables of the layers' values: Maxent's "samples with data".
+
+        Parameters
+        ----------
+        background, presence : DataFrame or path
+            A row a point, and a column a layer. Repeated presences are kept. In a file, -9999
+            is missing.
+        categorical : list of str, optional
+            Layers of class codes or names.
+        species : str or False, optional
+            A column of `presence`, for a model of each name in it. False pools all rows.
+        weights : str or array_like, optional
+            A column, or values, that weight the background's rows.
+        add_presences : bool, default True
+            Add to the background, for each species, the presences that it lacks.
+        variables : list of str, optional
+            The layers. By default, the background's columns other than species and coordinates.
+
+        Returns
+        -------
+        Summary
+        """
+        return cls(
+            from_tables(
+                background, presence, variables, categorical, species, weights, add_presences
+            )
+        )
+
+    @cached_property
+    def background(self) -> BackgroundStatistics:
+        """The background's ``n_cells``, ``mean``, ``cov``, ``min``, ``max`` and ``sample``."""
+        return BackgroundStatistics(self._survey)
+
+    @property
+    def records(self) -> pd.DataFrame:
+        """Every input record, in order, with its ``status``: "kept", or why not."""
+        return self._survey.records.copy()
+
+    @property
+    def presences(self) -> pd.DataFrame:
+        """The layers' values at the records that were kept, indexed like `records`."""
+        survey = self._survey
+        return survey.table(survey.presences().values, survey.records.index[survey.kept])
+
+    def fit(
+        self,
+        *,
+        method: str = "rgm",
+        gamma: float | None = None,
+        tau: Tau = None,
+        regularization: float = 1.0,
+        features: FeatureNames = "linear",
+        solver: str = "newton",
+        rescale: bool = True,
+        progress: bool | None = None,
+    ) -> Any:
+        """Fit a model, in memory.
+
+        Parameters
+        ----------
+        method : {"rgm", "fisher", "fisher2", "gm", "maxent", "gamma"}
+            The estimator.
+        gamma : float, optional
+            γ, above -1 and at most 1, for "rgm" (default -0.5) and "gamma" (default 1e-5).
+        tau : float or {feature class: float}, optional
+            The strength of the L1 penalty. The default follows Maxent's rule.
+        regularization : float, default 1
+            A multiplier on τ, like Maxent's.
+        features : str or list of str, default "linear"
+            Any of "linear", "quadratic", "product", "hinge" and "threshold", their first letters
+            as in "lqh", or "auto" to choose by the number of records.
+        solver : {"newton", "sequential"}
+            Proximal Newton, or the paper's slower one-coordinate algorithm.
+        rescale : bool, default True
+            Give the map the presences' mean score. Ranks and coefficients do not change.
+        progress : bool, optional
+            Show a progress bar over species.
+
+        Returns
+        -------
+        Model or ModelSet
+            A `ModelSet` if the summary was made with ``species=``.
+        """
+        settings = Settings.parse(method, gamma, tau, regularization, features, solver, rescale)
+        return self._fit(settings, None, progress)
+
+    def path(
+        self,
+        taus: Sequence[float] | None = None,
+        *,
+        method: str = "rgm",
+        gamma: float | None = None,
+        features: FeatureNames = "linear",
+    ) -> xr.DataArray:
+        """Trace the coefficients along a grid of τ.
+
+        Parameters
+        ----------
+        taus : list of float, optional
+            By default 41 values, falling from where the first feature enters to 1/10,000 of that.
+        method, gamma, features
+            As for `fit`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Coefficients by ``tau`` and ``feature``, with each fit's ``objective`` and whether it
+            ``converged``, and each feature's background ``sd``.
+        """
+        survey = self._survey
+        with serial_blas():
+            problem = Problem(
+                survey.ground, self._one_species(), Settings.parse(method, gamma, features=features)
+            )
+            found = interpret.path(
+                problem, taus, feature_names(problem.listed, survey.names, survey.labels)
+            )
+        if not found.converged.all():
+            warn(
+                "Some fits on the path did not converge: see its converged coordinate. Use larger taus."
+            )
+        return found
+
+    def cross_validate(
+        self,
+        folds: int = 5,
+        *,
+        blocks: Blocks = None,
+        seed: int = 0,
+        threshold: Threshold = "p10",
+        method: str = "rgm",
+        gamma: float | None = None,
+        tau: Tau = None,
+        regularization: float = 1.0,
+        features: FeatureNames = "linear",
+        rescale: bool = True,
+    ) -> pd.DataFrame:
+        """Fit on all folds but one, and measure on that one, in turn.
+
+        Parameters
+        ----------
+        folds : int, default 5
+            The number of folds.
+        blocks : float or True, optional
+            Split records and background by square blocks of this side, in the grid's units. True
+            chooses a side. By default records are split at random, and the background is shared.
+        seed : int, default 0
+            Seed for the split.
+        threshold : str or float, default "p10"
+            As for `Model.evaluate`.
+        method, gamma, tau, regularization, features, rescale
+            As for `fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row a fold, with the measures of `Model.evaluate` and whether the fit ``converged``.
+        """
+        settings = Settings.parse(method, gamma, tau, regularization, features, rescale=rescale)
+        parts = split(self._survey.ground, self._one_species(), folds, blocks, seed)
+        rows = all_in_parallel(lambda fold: fold.score(settings, threshold), parts)
+        return pd.DataFrame(rows).rename_axis("fold")
+
+    def tune(
+        self,
+        *,
+        method: str | Sequence[str] = "rgm",
+        gamma: float | Sequence[float] | None = None,
+        tau: float | Sequence[float] | None = None,
+        regularization: float | Sequence[float] | None = None,
+        features: str | Sequence[FeatureNames] = "linear",
+        metric: str = "auc",
+        folds: int = 5,
+        blocks: Blocks = None,
+        seed: int = 0,
+    ) -> Tuning:
+        """Cross-validate every combination of some settings, and fit the best.
+
+        Parameters
+        ----------
+        method, gamma, tau, regularization, features
+            As for `fit`: one value, or a list to try. Unless `tau` or `regularization` is given,
+            the multipliers 0.25, 0.5, 1, 2 and 4 are tried.
+        metric : {"auc", "gain", "boyce", "tss"}
+            What to maximise.
+        folds, blocks, seed
+            As for `cross_validate`.
+
+        Returns
+        -------
+        Tuning
+        """
+        if regularization is None:
+            regularization = (0.25, 0.5, 1.0, 2.0, 4.0) if tau is None else 1.0
+        grid = {
+            "method": method,
+            "gamma": gamma,
+            "tau": tau,
+            "regularization": regularization,
+            "features": features,
+        }
+        parts = split(self._survey.ground, self._one_species(), folds, blocks, seed)
+        scores, best = search(parts, grid, metric)
+        return Tuning(scores, best, self.fit(**best))
+
+    def select(self, species: Hashable) -> "Summary":
+        """Keep one species of a summary that was made with ``species=``."""
+        names = self._survey.groups if self._survey.species is not None else {}
+        if species not in names:
+            raise XcbaError(
+                f"There is no species {species!r}. This summary has {listing(names) or 'no names'}."
+            )
+        return Summary(self._survey.only(species), self._options)
+
+    def merge(self, *others: "Summary") -> "Summary":
+        """Combine summaries of disjoint regions into the summary of their union.
+
+        They must have the same layers, lattice and scan keywords. Each may have been given its
+        own records, or all of them with ``tile=True``.
+        """
+        return Summary(reduce(merge, (other._survey for other in others), self._survey))
+
+    def save(self, path: PathLike, *, storage_options: Options = None) -> None:
+        """Save the summary, as `Model.save` does."""
+        saved.save("Summary", {"survey": self._survey}, path, storage_options)
+
+    def __repr__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
+
+    def _card(self) -> Card:
+        table = self.background._table() if self.background.n_cells else None
+        return Card("Summary", survey_facts(self._survey), table)
+
+    def _one_species(self) -> Cells:
+        if self._survey.species is not None:
+            raise XcbaError(
+                "This takes one species at a time. Choose it with summary.select(name)."
+            )
+        check_fittable(self._survey)
+        return self._survey.presences()
+
+    def _fit(
+        self, settings: Settings, site: Site | None, progress: bool | None
+    ) -> Model | ModelSet:
+        outcomes = fit_survey(self._survey, settings, site, progress)
+        estimates = {name: o for name, o in outcomes.items() if isinstance(o, Estimate)}
+        if self._survey.species is None:
+            return Model(self, estimates[None])
+        return ModelSet(
+            self, estimates, {n: str(o) for n, o in outcomes.items() if n not in estimates}
+        )

@@ -1,0 +1,77 @@
+"""Records or surveys that a model is tested on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xcba.core import Array
+from xcba.core.columns import present
+from xcba.errors import XcbaError, listing
+from xcba.io.coordinates import find_column, need_column
+from xcba.survey.ledger import Ledger
+from xcba.survey.passes import look_up
+from xcba.survey.points import RecordOptions, place
+from xcba.survey.projection import cube_for
+from xcba.survey.site import Site, SiteOptions
+from xcba.survey.survey import NODATA, Survey
+from xcba.survey.tables import as_table, layer_values
+
+_OBSERVED = ("presence", "present", "observed", "occurrence", "occ", "pa", "occurrenceStatus")
+_WORDS = {"1": 1, "1.0": 1, "true": 1, "present": 1, "0": 0, "0.0": 0, "false": 0, "absent": 0}
+
+
+class Holdout:
+    """Test sites, with their layers' values as (layers, sites). Unusable ones are dropped."""
+
+    def __init__(self, survey: Survey, data: Any, layers: Any, observed: Any, pooled: bool) -> None:
+        named = observed if isinstance(observed, str) else None
+        species = None if pooled else True
+        if layers is None:
+            ledger = Ledger(as_table(data), species, absences=True)
+            if not set(survey.names) & set(ledger.records):
+                raise XcbaError(
+                    f"The table has none of the layers {listing(survey.names)}. If it holds "
+                    "coordinates, pass the cube as layers=."
+                )
+            values = layer_values(ledger.records, survey.names, survey.labels)
+            ledger.drop(~present(values).all(axis=0), NODATA)
+            values = values[:, ledger.open]
+        else:
+            cube_for(survey, layers)
+            nodata = survey.origin.nodata if survey.origin else None
+            site = Site(layers, SiteOptions(variables=survey.names, nodata=nodata))
+            options = RecordOptions(species, absences=True)
+            points = place(data, site.cube, site.steps, options, named)
+            _, cells, (cell,) = look_up(site, [points], None, None, None)
+            ledger, values = points.ledger, cells.values[:, cell[cell >= 0]]
+        ledger.report("test sites", "The rest were used.")
+        self.values, self.records = values, ledger.records[ledger.open]
+        self.species = ledger.species
+        self.found = _found(ledger.records, observed)
+        if self.found is not None:
+            self.found = self.found[ledger.open]
+
+
+def _found(records: pd.DataFrame, observed: Any) -> Array | None:
+    """Flag the sites where the species was found, or give None if all are presences."""
+    if observed is None:
+        column = find_column(records, *_OBSERVED)
+        if column is not None and (_flags(records[column]) == 0).any():
+            raise XcbaError(
+                f"Column {column!r} seems to mark absences. Pass observed={column!r}, or drop "
+                "the column if every row is a presence."
+            )
+        return None
+    if isinstance(observed, str):
+        observed = records[need_column(records, observed, "observed")]
+    flags = _flags(pd.Series(np.asarray(observed)))
+    if len(flags) != len(records) or np.isnan(flags).any():
+        raise XcbaError(
+            f"observed needs a 1 (present) or a 0 (absent) for each of the {len(records):,} sites."
+        )
+    return flags == 1
+
+
+def _flags(column: pd.Series) -> Array:
+    return column.astype(str).str.strip().str.lower().map(_WORDS).to_numpy(np.float64)

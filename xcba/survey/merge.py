@@ -1,0 +1,91 @@
+"""Merge the surveys of disjoint regions into that of their union."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from xcba.core.background import Background, Ground
+from xcba.core.cells import Cells
+from xcba.cube.grid import Lattice
+from xcba.errors import XcbaError, listing
+from xcba.survey.ledger import Ledger
+from xcba.survey.survey import DUPLICATE, KEPT, MASKED, NODATA, OFF_GRID, Origin, Survey
+
+_ALIKE = ("area", "deduplicate", "sample_size", "seed", "bias", "nodata")
+
+
+def merge(first: Survey, second: Survey) -> Survey:
+    """Merge two surveys."""
+    a, b = _origins(first, second)
+    regions = first.ground.region, second.ground.region
+    if np.intersect1d(regions[0].sample.id, regions[1].sample.id).size or _overlap(
+        a.tiles, b.tiles
+    ):
+        raise XcbaError("The summaries overlap, so cells would count twice. Use disjoint regions.")
+    region = effort = Background.merge(*regions, a.sample_size)
+    if a.bias is not None:
+        efforts = first.ground.effort, second.ground.effort
+        effort = Background.merge(*efforts, sum(len(e.sample) for e in efforts))
+        if a.bias == "raster":
+            effort = replace(
+                effort, sample=region.sample.take(np.flatnonzero(region.sample.effort > 0))
+            )
+    origin = replace(
+        a, lattice=a.lattice.union(b.lattice), tiles=a.tiles + b.tiles, masked=a.masked or b.masked
+    )
+
+    records = pd.concat([first.records, second.records], ignore_index=True)
+    cell = np.concatenate(
+        [first.cell, np.where(second.cell >= 0, second.cell + len(first.cells), -1)]
+    )
+    rim, n = np.concatenate([first.rim, second.rim]), len(first.records)
+    bare = [s.records.drop(columns=["status", "snapped"], errors="ignore") for s in (first, second)]
+    if bare[0].equals(bare[1]):
+        # Each tile was given all the records, and the one that holds a record decides its fate.
+        rank = (
+            records["status"].map({NODATA: 1, MASKED: 4, OFF_GRID: 6}).fillna(0).to_numpy()
+            + 2 * rim
+        )
+        rows = np.arange(n) + n * (rank[n:] < rank[:n])
+        records, cell, rim = records.iloc[rows].set_axis(first.records.index), cell[rows], rim[rows]
+    ledger = Ledger(records.drop(columns="status"), first.species or False)
+    for reason in set(records["status"]) - {KEPT, DUPLICATE}:
+        ledger.drop((records["status"] == reason).to_numpy(), reason)
+    if a.deduplicate:
+        ledger.deduplicate(cell)
+    cells = Cells.concat([first.cells, second.cells])
+    return Survey(
+        Ground(effort, region), origin, ledger.close(), cells, cell, rim, first.species, {}
+    )
+
+
+def _origins(first: Survey, second: Survey) -> tuple[Origin, Origin]:
+    a, b = first.origin, second.origin
+    if a is None or b is None:
+        raise XcbaError("Only summaries of cubes merge. Join tables before Summary.from_tables.")
+    tallies = first.ground.region.tally, second.ground.region.tally
+    differs = [name for name in _ALIKE if getattr(a, name) != getattr(b, name)]
+    differs += ["layers"] * (first.names != second.names)
+    differs += ["categorical"] * (
+        tallies[0].categorical.tolist() != tallies[1].categorical.tolist()
+    )
+    differs += ["species"] * (first.species != second.species)
+    differs += ["time steps"] * (not np.array_equal(a.steps, b.steps))  # type: ignore[arg-type]
+    if differs:
+        raise XcbaError(
+            f"The summaries differ in {listing(differs)}. Scan each region the same way."
+        )
+    if difference := a.lattice.difference(b.lattice, extent=False):
+        raise XcbaError(f"The second summary is not on the first one's grid: {difference}.")
+    return a, b
+
+
+def _overlap(ours: Sequence[Lattice], theirs: Sequence[Lattice]) -> bool:
+    for a in ours:
+        for b in theirs:
+            both = a.union(b)
+            if both.x.size < a.x.size + b.x.size and both.y.size < a.y.size + b.y.size:
+                return True
+    return False

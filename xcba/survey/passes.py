@@ -1,0 +1,198 @@
+"""Scan a cube into a survey, or look records up against a background that is known."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xcba.core import Array
+from xcba.core.background import Background, Ground
+from xcba.core.cells import Cells
+from xcba.cube.lookup import Lookup, Reach
+from xcba.cube.nodata import warn_of_sentinel
+from xcba.cube.sample import Sampler
+from xcba.cube.scan import Part, Scan
+from xcba.errors import XcbaError, listing, warn
+from xcba.survey.points import Points, RecordOptions, place
+from xcba.survey.site import Site
+from xcba.survey.survey import MASKED, NODATA, Survey
+
+
+def scan(
+    site: Site,
+    presence: Any,
+    options: RecordOptions,
+    *,
+    snap: float | str | None,
+    tile: bool,
+    progress: bool | None,
+    known: Ground | None = None,
+) -> Survey:
+    """Make the pass. With a `known` background, read only the blocks that hold records.
+
+    A `tile` is part of a larger area, so it may be empty, and records may lie beyond it.
+    """
+    sets = [place(presence, site.cube, site.steps, options)]
+    if site.target_group is not None and known is None:
+        # The target group's table may be laid out like the records, or in its own way.
+        alike = not (
+            options.x
+            and isinstance(site.target_group, pd.DataFrame)
+            and options.x not in site.target_group
+        )
+        theirs = options if alike else replace(options, x=None, y=None, crs=None)
+        sets.append(place(site.target_group, site.cube, site.steps, replace(theirs, species=False)))
+    for points in sets:
+        if points.misfit and not points.ledger.open.any() and not tile:
+            raise XcbaError(f"No record is on the grid. {points.misfit}")
+
+    sampler = None if known else Sampler(site.origin.sample_size)
+    part, cells, found = look_up(site, sets, snap, sampler, progress)
+    ground = known or part.ground(site.origin.sample_size)
+    if site.origin.bias == "target group":
+        cells = replace(cells, effort=np.ones(len(cells)))
+        if known is None:
+            group = cells.take(np.unique(found[1][found[1] >= 0]))
+            effort = Background.of(site.cube.names, site.categorical, group, "effort", open=True)
+            ground = Ground(effort, ground.region)
+    if known is not None:
+        _check_within(known.region, cells)
+    elif not tile:
+        _check_filled(site, part, ground)
+    if known is None and ground.region.tally.moments.count:
+        _check_sentinels(site, ground.region)
+
+    ledger = sets[0].ledger
+    if site.origin.deduplicate:
+        ledger.deduplicate(found[0])
+    if not tile:
+        ledger.report(advice=sets[0].misfit)
+        for points in sets[1:]:
+            points.ledger.report("target-group records", points.misfit or "The rest were used.")
+    origin = replace(site.origin, snap=snap)
+    return Survey(ground, origin, ledger.close(), cells, found[0], sets[0].rim, ledger.species, {})
+
+
+def look_up(
+    site: Site,
+    sets: list[Points],
+    snap: float | str | None,
+    sampler: Sampler | None,
+    progress: bool | None,
+) -> tuple[Part, Cells, list[Array]]:
+    """Run the pass. Give the distinct cells that hold records, and each record's place among them."""
+    reach = Reach.of(snap, site.origin.lattice)
+    rows = [np.flatnonzero(points.ledger.open) for points in sets]
+    position, x, y = (
+        np.concatenate(
+            [getattr(p, name)[..., at] for p, at in zip(sets, rows, strict=True)], axis=-1
+        )
+        for name in ("position", "x", "y")
+    )
+    # Records in one cell share a look-up, unless each may move its own way.
+    flat = (
+        np.arange(len(x)) if reach else np.ravel_multi_index(tuple(position), site.arrays[0].shape)
+    )
+    _, first, query = np.unique(flat, return_index=True, return_inverse=True)
+    lookup = Lookup(site.cube.grid, site.layout, position[:, first], x[first], y[first], reach)
+    reduction = Scan(site.cube.names, site.categorical, site.reader, lookup, sampler)
+    part = site.run(reduction, "Scanning", progress, None if sampler else lookup.needed)
+
+    hits = part.hits[0].nearest()
+    hit = np.full(len(first), -1)
+    hit[hits.record] = np.arange(len(hits.record))
+    usable = np.flatnonzero(hits.cells.effort > 0)
+    _, distinct, number = np.unique(hits.cells.id[usable], return_index=True, return_inverse=True)
+    cell = np.full(len(hits.record) + 1, -1)
+    cell[usable] = number
+    skipped = ~site.reached.ravel()[site.layout.holding(position)]
+    masked, moved = np.append(hits.cells.area == 0, False), np.append(hits.distance >= 0, False)
+
+    found, splits = [], np.cumsum([len(at) for at in rows])[:-1]
+    for points, at, own, beyond in zip(
+        sets, rows, np.split(hit[query], splits), np.split(skipped, splits), strict=True
+    ):
+        index, outside = np.full(len(points.x), -1), np.zeros(len(points.x), bool)
+        index[at], outside[at] = own, beyond
+        points.ledger.drop(masked[index] | outside, MASKED)
+        points.ledger.drop(index < 0, NODATA)
+        points.ledger.drop(cell[index] < 0, "where bias is zero")
+        if reach:
+            points.ledger.records = points.ledger.records.assign(snapped=moved[index] & ~outside)
+        found.append(np.where(points.ledger.open, cell[index], -1))
+    return part, hits.cells.take(usable[distinct]), found
+
+
+def _check_filled(site: Site, part: Part, ground: Ground) -> None:
+    if ground.effort.tally.moments.count and len(ground.effort.sample):
+        return
+    if ground.effort.tally.moments.count:
+        raise XcbaError("bias is above zero in no sampled cell. Raise sample_size, or pass a mask.")
+    if ground.region.tally.moments.count:
+        raise XcbaError(
+            "bias leaves no valid cell: it is zero or missing on all of them. Check it."
+        )
+    empty = [name for name, filled in zip(site.cube.names, part.filled, strict=True) if not filled]
+    if empty and site.reached.any():
+        raise XcbaError(
+            f"There is no valid cell, because these layers are empty everywhere: {listing(empty)}. "
+            "Leave them out with variables=, or check their nodata value."
+        )
+    cause = (
+        "inside the mask. Check its extent and CRS"
+        if site.origin.masked
+        else "at once. Check that they overlap"
+    )
+    raise XcbaError(f"There is no valid cell: none has a value in every layer {cause}.")
+
+
+def _check_sentinels(site: Site, region: Background) -> None:
+    base = region.base
+    for j, (name, decoder) in enumerate(zip(site.cube.names, site.cube.decoders, strict=True)):
+        encoding = site.cube.data[name].encoding
+        if name in site.origin.nodata or encoding.get("settled_nodata"):
+            continue
+        ends = (
+            base.knot[base.first == j]
+            if site.categorical[j]
+            else np.array([base.low[j], base.high[j]])
+        )
+        packing = (
+            encoding.get("scale_factor", decoder.scale),
+            encoding.get("add_offset", decoder.offset),
+        )
+        warn_of_sentinel(name, ends, *encoding.get("packing", packing))
+
+
+def _check_within(region: Background, cells: Cells) -> None:
+    """Catch a summary of other data on the same grid, where the records show it."""
+    base = region.base
+    slack = 1e-6 * np.maximum(np.abs(base.low), np.abs(base.high))
+    low, high = cells.values.min(axis=1, initial=np.inf), cells.values.max(axis=1, initial=-np.inf)
+    beyond = (low < base.low - slack) | (high > base.high + slack)
+    at = np.searchsorted(region.sample.id, cells.id).clip(max=len(region.sample) - 1)
+    both = region.sample.id[at] == cells.id
+    beyond |= ~np.isclose(region.sample.values[:, at[both]], cells.values[:, both], 1e-5, 0).all(
+        axis=1
+    )
+    if beyond.any():
+        raise XcbaError(
+            f"Layers {listing(np.array(region.tally.names)[beyond])} hold other values than when "
+            "the summary was made. Leave out summary= to scan them again."
+        )
+
+
+def warn_of_constants(survey: Survey) -> None:
+    """Say which layers cannot tell one cell from another."""
+    base = survey.ground.effort.base
+    flat = np.where(
+        survey.ground.effort.tally.categorical,
+        np.bincount(base.first, minlength=len(base.low)) < 2,
+        base.low == base.high,
+    )
+    if flat.any():
+        warn(
+            f"Constant over the background, so given coefficient 0: {listing(np.array(survey.names)[flat])}. "
+            "Leave such layers out with variables=."
+        )

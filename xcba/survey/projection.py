@@ -1,0 +1,96 @@
+"""Apply functions of a survey's layers to a cube or a table."""
+
+import json
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xcba.core import Array
+from xcba.core.columns import Columns
+from xcba.core.estimate import Estimate
+from xcba.core.outputs import CellFunction
+from xcba.cube.layers import Cube, as_dataset, predictors
+from xcba.cube.maps import lazy_map, lazy_stack
+from xcba.errors import XcbaError, listing
+from xcba.survey.survey import Survey
+from xcba.survey.tables import as_table, layer_values
+from xcba.version import __version__
+
+Functions = CellFunction | Mapping[Hashable, CellFunction]
+
+
+def cube_for(survey: Survey, data: xr.Dataset | xr.DataArray) -> Cube:
+    """Take the survey's layers from a cube, by name."""
+    dataset = as_dataset(data)
+    if missing := [name for name in survey.names if name not in predictors(dataset)]:
+        raise XcbaError(
+            f"The cube lacks the layers {listing(missing, 40)}. It has "
+            f"{listing(predictors(dataset), 40)}. Add or rename them."
+        )
+    return Cube.of(data, survey.names, survey.origin.nodata if survey.origin else {})
+
+
+def project(
+    survey: Survey,
+    data: Any,
+    functions: Functions,
+    name: str,
+    mean_area: float,
+    attrs: Mapping[str, Any],
+) -> Any:
+    """Evaluate one function, or one a species: lazily on a cube, and at once on a table."""
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        table = as_table(data)
+        columns = Columns(layer_values(table, survey.names, survey.labels))
+        if not isinstance(functions, Mapping):
+            return pd.Series(functions(columns, mean_area, np.float64), table.index, name=name)
+        values = {
+            key: function(columns, mean_area, np.float64) for key, function in functions.items()
+        }
+        return pd.DataFrame(values, table.index).rename_axis(columns="species")
+
+    cube = cube_for(survey, data)
+    origin, lattice = survey.origin, cube.grid.lattice
+    area: Array | float = mean_area
+    measured = origin and origin.area and (origin.lattice.crs is None) == (lattice.crs is None)
+    if measured and attrs.get("output") in ("raw", "intensity"):
+        area = lattice.areas(cube.grid.rows)
+    if isinstance(functions, Mapping):
+        return lazy_stack(cube, functions, area, name, attrs)
+    return lazy_map(cube, functions, area, name, attrs)
+
+
+def settings_of(survey: Survey, estimate: Estimate) -> dict[str, Any]:
+    """Collect the keywords that repeat a run. No path or credential is among them."""
+    fits, tally = [asdict(one) for one in estimate.settings], survey.ground.region.tally
+    found = fits[0] if len(fits) == 1 else {"average_of": fits}
+    found["variables"] = list(survey.names)
+    found["categorical"] = [
+        n for n, flag in zip(tally.names, tally.categorical, strict=True) if flag
+    ]
+    found["species"] = survey.species or False
+    if (origin := survey.origin) is None:
+        return found | {"add_presences": survey.ground.region.open}
+    found |= {key: getattr(origin, key) for key in ("area", "deduplicate", "sample_size", "seed")}
+    optional = {
+        "mask": origin.masked and "given",
+        "bias": origin.bias,
+        "nodata": origin.nodata,
+        "snap": origin.snap,
+    }
+    return found | {"exact": estimate.passes > 0} | {k: v for k, v in optional.items() if v}
+
+
+def provenance(survey: Survey, estimate: Estimate, **more: Any) -> dict[str, Any]:
+    """Say how a map was made, in attributes that every format can hold."""
+    return {
+        "xcba_version": __version__,
+        "method": estimate.settings[0].method if len(estimate.settings) == 1 else "average",
+        "settings": json.dumps(settings_of(survey, estimate)),
+        "layers": json.dumps(survey.names),
+        **{key: str(value) for key, value in more.items()},
+    }

@@ -1,0 +1,227 @@
+"""A cube made ready for passes, with its mask and bias."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcba import limits
+from xcba.core import Array
+from xcba.cube.aids import Outline, is_geometry, on_grid
+from xcba.cube.block import BlockReader
+from xcba.cube.blocks import Layout, Reduction, reduce_blocks
+from xcba.cube.georeference import Labelled
+from xcba.cube.layers import Cube, as_dataset, names_of, predictors
+from xcba.cube.nodata import Nodata, overrides
+from xcba.cube.steps import Steps
+from xcba.errors import XcbaError, check_choice, listing
+from xcba.io.files import Place, is_path
+from xcba.io.layers import LAYER_FILES, open_layers
+from xcba.io.tables import read_vector
+from xcba.survey.survey import Origin, Survey
+
+
+@dataclass(frozen=True, eq=False)
+class SiteOptions:
+    """The keywords that say which cells count, and how much."""
+
+    variables: str | Iterable[str] | None = None
+    categorical: str | Iterable[str] = ()
+    mask: Any = None
+    bias: Any = None
+    nodata: Nodata = None
+    area: bool = True
+    deduplicate: bool = True
+    sample_size: int = 100_000
+    seed: int = 0
+    storage_options: Any = None
+
+
+class Site:
+    """Layers, mask and bias as aligned arrays. `target_group` holds bias given as records.
+
+    `reached` flags the blocks that a polygon mask does not rule out.
+    """
+
+    def __init__(self, data: Labelled, options: SiteOptions, presence: Any = None) -> None:
+        if not isinstance(options.seed, Integral):
+            raise XcbaError(f"seed must be a whole number, not {options.seed!r}.")
+        size = options.sample_size
+        if not isinstance(size, Integral) or not 2 <= size <= limits.SAMPLE_SIZE:
+            raise XcbaError(
+                f"sample_size must be a whole number from 2 to the limit of {limits.SAMPLE_SIZE:,}, "
+                f"not {size!r}. To use every cell, pass exact=True."
+            )
+        self.options, dataset = options, as_dataset(data)
+        mask, bias = (_open(aid, dataset, options) for aid in (options.mask, options.bias))
+        self.available = [
+            n
+            for n in predictors(dataset)
+            if not any(_is(dataset[n], aid) for aid in (mask, bias, presence))
+        ]
+        names = self.available if options.variables is None else names_of(options.variables)
+        nodata = overrides(options.nodata, predictors(dataset))
+        self.cube = cube = Cube.of(data, names, nodata)
+        self.steps = Steps.of(cube)
+        for name in (coded := names_of(options.categorical)):
+            check_choice("layer in categorical=", name, names)
+        self.categorical = np.isin(names, coded)
+
+        self.arrays, self.reached = list(cube.arrays), np.ones(cube.arrays[0].numblocks, bool)
+        if is_path(mask):
+            mask = read_vector(Place.of(mask, options.storage_options))
+        if is_geometry(mask):
+            outline = Outline.of(cube, mask)
+            self.arrays.append(outline.raster(cube))
+            self.reached &= outline.touched()
+        elif mask is not None:
+            self.arrays.append(on_grid(cube, mask, "mask"))
+        raster = isinstance(bias, xr.DataArray) or (
+            hasattr(bias, "ndim") and not hasattr(bias, "iloc") and bias.shape[1:] != (2,)
+        )
+        if raster:
+            self.arrays.append(on_grid(cube, bias, "bias"))
+        self.target_group = None if raster else bias
+
+        self.layout, lattice = Layout.of(cube.chunks), cube.grid.lattice
+        labels = None if self.steps is None else self.steps.labels
+        self.origin = Origin(
+            lattice=lattice,
+            steps=labels,
+            tiles=(lattice,) if mask is None else (),
+            area=bool(options.area),
+            deduplicate=bool(options.deduplicate),
+            sample_size=int(size),
+            seed=int(options.seed),
+            masked=mask is not None,
+            bias="raster" if raster else None if bias is None else "target group",
+            chosen=options.variables is not None,
+            nodata={name: value for name, value in nodata.items() if name in names},
+        )
+        labels = np.zeros(1, int) if labels is None else labels
+        origin = self.origin
+        self.reader = BlockReader(
+            cube.decoders,
+            cube.grid,
+            self.layout,
+            labels,
+            origin.area,
+            origin.masked,
+            raster,
+            origin.seed,
+        )
+
+    def run(
+        self, reduction: Reduction, label: str, progress: bool | None, blocks: Array | None = None
+    ) -> Any:
+        """Make one pass over the blocks within reach, or over the flagged ones among them."""
+        flags = self.reached if blocks is None else self.reached & blocks
+        # Even a pass with nothing to read needs one block, to learn what an empty result is.
+        chosen = [tuple(i) for i in np.argwhere(flags).tolist()] or [(0,) * flags.ndim]
+        return reduce_blocks(
+            reduction,
+            self.arrays,
+            label=label,
+            source=self.cube.source,
+            progress=progress,
+            chosen=chosen,
+        )
+
+    @staticmethod
+    def again(
+        data: Labelled,
+        survey: Survey,
+        asked: SiteOptions,
+        earlier: SiteOptions | None,
+        presence: Any,
+    ) -> "Site":
+        """Prepare the cube as it was for a summary, or say how it differs.
+
+        `earlier` holds that summary's mask and bias, unless it has been saved or merged since.
+        """
+        origin, tally = survey.origin, survey.ground.region.tally
+        if origin is None:
+            raise XcbaError("This summary was made from tables, not from a cube. Call its .fit().")
+        coded = [n for n, flag in zip(tally.names, tally.categorical, strict=True) if flag]
+        aids = {}
+        for name, used in (("mask", origin.masked), ("bias", origin.bias == "raster")):
+            given = getattr(asked, name)
+            aids[name] = getattr(earlier, name, None) if given is None and used else given
+            if used and aids[name] is None:
+                raise XcbaError(f"The summary was made with {name}=. Pass the same {name} again.")
+        default = SiteOptions()
+        differs = [
+            name
+            for name in ("area", "sample_size", "seed")
+            if getattr(asked, name) not in (getattr(default, name), getattr(origin, name))
+        ]
+        differs += ["categorical"] * (set(names_of(asked.categorical)) not in (set(), set(coded)))
+        differs += ["mask"] * (asked.mask is not None and not origin.masked)
+        differs += ["bias"] * (asked.bias is not None and origin.bias is None)
+        differs += ["nodata"] * (
+            asked.nodata is not None and not _covers(origin.nodata, asked.nodata)
+        )
+        if differs:
+            raise XcbaError(
+                f"The summary was made with other values of {listing(differs)}. Leave them out, "
+                "or leave out summary= to scan again."
+            )
+        present = predictors(as_dataset(data))
+        _same_layers(tally.names, [name for name in tally.names if name in present])
+        fixed = {name: getattr(origin, name) for name in ("area", "sample_size", "seed", "nodata")}
+        site = Site(
+            data,
+            replace(asked, variables=tally.names, categorical=coded, **aids, **fixed),
+            presence,
+        )
+        if asked.variables is not None or not origin.chosen:
+            _same_layers(tally.names, names_of(asked.variables) or site.available)
+        difference = origin.lattice.difference(site.origin.lattice)
+        steps = [set() if o.steps is None else set(o.steps.tolist()) for o in (origin, site.origin)]
+        if difference or steps[0] != steps[1]:
+            raise XcbaError(
+                f"This cube is not on the summary's grid: {difference or 'its time steps differ'}. "
+                "Leave out summary= to scan it."
+            )
+        site.origin = replace(origin, deduplicate=bool(asked.deduplicate))
+        return site
+
+
+def _covers(nodata: Mapping[str, float | None], asked: Nodata) -> bool:
+    given = asked if isinstance(asked, Mapping) else dict.fromkeys(nodata or ["any"], asked)
+    return all(name in nodata and nodata[name] == value for name, value in given.items())
+
+
+def _same_layers(theirs: Sequence[str], ours: Sequence[str]) -> None:
+    if odd := set(theirs) ^ set(ours):
+        raise XcbaError(
+            f"The summary has another set of layers than this cube: they differ in {listing(sorted(odd))}. "
+            "Choose the summary's layers with variables=, or leave out summary= to scan again."
+        )
+
+
+def _open(aid: Any, dataset: xr.Dataset, options: SiteOptions) -> Any:
+    """Turn a layer's name or a raster's path into a DataArray. Anything else is left as it is."""
+    if isinstance(aid, str) and aid in dataset.data_vars:
+        return dataset[aid]
+    if is_path(aid) and Place.of(aid).suffix in LAYER_FILES:
+        aid = open_layers(aid, storage_options=options.storage_options)
+    elif isinstance(aid, str) and "." not in aid:
+        check_choice("layer", aid, predictors(dataset))
+    if isinstance(aid, xr.Dataset):
+        if len(names := predictors(aid := as_dataset(aid))) != 1:
+            raise XcbaError(f"A mask or a bias is one layer, not {listing(names)}. Choose one.")
+        return aid[names[0]]
+    return aid
+
+
+def _is(layer: xr.DataArray, aid: Any) -> bool:
+    """Say whether a variable of the cube is this very mask, bias or presence grid."""
+    if not isinstance(aid, xr.DataArray) or aid.name != layer.name or aid.dtype != layer.dtype:
+        return False
+    if aid.chunks is not None and layer.chunks is not None:
+        return bool(aid.data.name == layer.data.name)
+    return aid.chunks == layer.chunks and aid.variable.equals(layer.variable)

@@ -1,0 +1,70 @@
+"""Choose settings by cross-validation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xcba.core.settings import Settings
+from xcba.display import Card
+from xcba.errors import XcbaError, check_choice, warn
+from xcba.evaluate.folds import Fold
+from xcba.model import Model
+from xcba.survey.fitting import in_parallel
+
+_METRICS = ("auc", "gain", "boyce", "tss")
+
+
+@dataclass(frozen=True, repr=False)
+class Tuning:
+    """The result of `Summary.tune`.
+
+    Attributes
+    ----------
+    scores : pandas.DataFrame
+        Each combination with its mean measures over the folds, best first.
+    best : dict
+        The best combination, as keywords for `Summary.fit`.
+    model : Model
+        That combination, fitted on all the records.
+    """
+
+    scores: pd.DataFrame
+    best: dict[str, Any]
+    model: Model
+
+    def __repr__(self) -> str:
+        return Card(
+            "Tuning", {name: str(value) for name, value in self.best.items()}, self.scores
+        ).text()
+
+
+def search(
+    folds: Sequence[Fold], grid: Mapping[str, Any], metric: str
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Score every combination on the same folds, and give the table and the best."""
+    check_choice("metric", metric, _METRICS)
+    lists = [[v] if v is None or np.isscalar(v) else list(v) for v in grid.values()]
+    combinations = [dict(zip(grid, values, strict=True)) for values in product(*lists)]
+    jobs = list(product([Settings.parse(**keywords) for keywords in combinations], folds))
+    results = in_parallel(lambda job: job[1].score(job[0]), jobs)
+    rows, errors = {}, []
+    for k, keywords in enumerate(combinations):
+        own = results[k * len(folds) : (k + 1) * len(folds)]
+        if failed := [result for result in own if isinstance(result, XcbaError)]:
+            errors.append(f"{keywords}: {failed[0]}")
+        else:
+            rows[k] = keywords | pd.DataFrame(own)[[*_METRICS, "omission"]].mean().to_dict()
+    if not rows:
+        raise XcbaError(
+            f"No combination could be fitted. {errors[0] if errors else 'A list is empty.'}"
+        )
+    if errors:
+        warn(f"Left out {len(errors)} combinations that could not be fitted, such as {errors[0]}")
+    table = pd.DataFrame.from_dict(rows, "index").sort_values(
+        metric, ascending=False, kind="stable"
+    )
+    return table.reset_index(drop=True), combinations[table.index[0]]
