@@ -14,7 +14,7 @@ from dask.base import compute
 import xcba
 
 FOLDER = Path(os.environ.get("XCBA_BENCH_DIR", "output/benchmarks"))
-NICHE = {"bio1": 0.15, "bio2": -0.1, "bio3": 0.05}
+NICHE = {"bio1": 0.03, "bio2": -0.02, "bio3": 0.01}
 warnings.filterwarnings("ignore", "Consolidated metadata")
 
 
@@ -28,14 +28,14 @@ def zarr_cube(shape=(4096, 4096)):
     return path, pd.read_csv(path.with_suffix(".csv"))
 
 
-def cog_cube():
-    """Store the standard cube as one COG a layer."""
-    folder, cube = FOLDER / "cogs", xr.open_zarr(zarr_cube()[0])
+def cog_cube(compress="lzw"):
+    """Store the standard cube as one COG a layer. LZW is the default of GDAL's COG driver."""
+    folder, cube = FOLDER / compress, xr.open_zarr(zarr_cube()[0])
     folder.mkdir(exist_ok=True)
     for name, layer in cube.items():
         if not (path := folder / f"{name}.tif").exists():
-            layer = layer.load().rio.write_nodata(np.nan)
-            layer.rio.to_raster(path, driver="COG", compress="deflate", overviews="none")
+            layer = layer.load().rio.write_nodata(np.nan, encoded=True)
+            layer.rio.to_raster(path, driver="COG", compress=compress, overviews="none")
     return folder
 
 

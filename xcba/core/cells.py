@@ -53,7 +53,8 @@ class Cells:
 
     def take(self, index: Array) -> "Cells":
         """Select cells by position."""
-        return Cells(*(getattr(self, f.name).take(index, axis=-1) for f in fields(self)))
+        rest = (self.area, self.effort, self.x, self.y)
+        return Cells(self.id[index], self.columns.take(index), *(v[index] for v in rest))
 
     @staticmethod
     def concat(parts: Sequence["Cells"]) -> "Cells":

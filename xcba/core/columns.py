@@ -41,7 +41,13 @@ class Columns:
 
     def take(self, index: Array) -> Array:
         """Gather some cells, as (layers, cells)."""
-        out = np.empty((len(self.arrays), len(index)), np.result_type(*self.arrays))
-        for row, array in zip(out, self.arrays, strict=True):
-            row[:] = array.take(index)
-        return out
+        from xcba.core.kernels import draw
+
+        index = np.require(index, np.int64, ["C", "W"])
+        if len(index) and not 0 <= index.min() <= index.max() < self.size:
+            raise IndexError("a cell lies outside the block")
+        p, wide = len(self.arrays), bool(self.wide.any())
+        singles = np.empty((0 if wide else p, len(index)), np.float32)
+        doubles = np.empty((p if wide else 0, len(index)))
+        draw.gather(self.address, self.wide, index, singles, doubles)
+        return doubles if wide else singles

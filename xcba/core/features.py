@@ -122,7 +122,7 @@ class Features:
         knot = self.knot - self.centre[self.first]
         out = np.empty((rows, columns.size))
         coef = np.array(coef, np.float64)
-        tile = tiles.scratch(len(self.centre) + 1)
+        tile = tiles.scratch(len(self.centre) + 2)
         tiles.evaluate(
             columns.address, columns.wide, frame, terms, knot, coef, float(constant), tile, out
         )

@@ -94,31 +94,25 @@ def measure(columns: Columns, weights: Array) -> tuple[Moments, Array]:
     from xcba.core.kernels import tiles
 
     p, n = len(columns.arrays), columns.size
-    weights = np.require(np.atleast_2d(weights), np.float64, ["C", "W"])
-    valid = np.zeros(n, bool)
-    centre, low, high = np.zeros(p), np.full(p, np.inf), np.full(p, -np.inf)
-    state = (centre, low, high)
+    roots = np.sqrt(np.atleast_2d(weights), dtype=np.float64, order="C")
+    valid, centre, ends = np.zeros(n, bool), np.zeros(p), tiles.extremes(p)
+    state = (valid, centre, ends)
     if p < _WIDE:
         padded = p + 4 - p % 4
         gram, tile = np.zeros((padded, padded)), tiles.scratch(padded)
-        count = n and tiles.accumulate(
-            columns.address, columns.wide, weights, valid, *state, tile, gram
-        )
+        count = n and tiles.accumulate(columns.address, columns.wide, roots, *state, tile, gram)
     else:
         gram, tile = np.zeros((p + 1, p + 1)), tiles.scratch(p + 1, _WIDE_TILE)
-        flat = weights.ravel() if weights.size == n else np.repeat(weights, n // len(weights))
-        count = 0
+        flat, count = np.repeat(roots, n // max(roots.size, 1)), 0
         with serial_blas():
             for start in range(0, n, _WIDE_TILE):
-                part = slice(start, min(start + _WIDE_TILE, n))
-                found = tiles.fill(
-                    columns.address, columns.wide, start, flat[part], valid[part], *state, tile
-                )
-                if found:
-                    used = tile[:, : part.stop - start]
+                used = tile[:, : min(_WIDE_TILE, n - start)]
+                used[p] = flat[start : start + _WIDE_TILE]
+                if found := tiles.fill(columns.address, columns.wide, start, used.shape[1], *state, tile):
                     gram += used @ used.T
                     tiles.recentre(gram, centre)
                     count += found
+    low, high = ends[0, :, 0].min(axis=1), ends[0, :, 1].max(axis=1)
     weight = float(gram[p, p])
     offset = gram[p, :p] / weight if weight else np.zeros(p)
     lower = np.tril(gram[:p, :p])

@@ -33,10 +33,9 @@ class Sampler:
         """Give the flat positions of the block's candidates."""
         # Enough, all but always, for the block to fill the sample alone.
         guess = min(int(_TOP * (self.size + 6 * self.size**0.5 + 20) / max(count, 1)), _TOP)
-        picked = _below(block, valid, count, min(guess, self.bound))
+        picked, ids = _below(block, valid, count, min(guess, self.bound))
         if guess < self.bound and len(picked) < self.size:
-            picked = _below(block, valid, count, self.bound)
-        ids = block.ids(picked)
+            picked, ids = _below(block, valid, count, self.bound)
         with self._lock:
             self.started |= count > 0
             if index not in self._counted:
@@ -49,8 +48,12 @@ class Sampler:
         return picked[ids <= np.uint64(self.bound)]
 
 
-def _below(block: Block, valid: Array, count: int, bound: int) -> Array:
+def _below(block: Block, valid: Array, count: int, bound: int) -> tuple[Array, Array]:
     from xcba.core.kernels import draw
 
-    out = np.empty(count + 1, np.int64)
-    return out[: draw.below(block.row_keys, block.column_keys, valid, np.uint64(bound), out)]
+    found = int(1.2 * count * (bound / _TOP)) + 100
+    while True:
+        out = np.empty((2, found + 1), np.uint64)
+        found = draw.below(block.row_keys, block.column_keys, valid, np.uint64(bound), out)
+        if found < out.shape[1]:
+            return out[0, :found].view(np.int64), out[1, :found]

@@ -110,7 +110,7 @@ def virtual_landscape(
     for j in range(layers):
         # Shared gradients correlate the layers, and each has waves of its own.
         own = field(0.7 * rng.normal(size=3) @ gradients + rng.normal(size=_WAVES))
-        mean, sd = rng.uniform(20, 60), rng.uniform(4, 12)
+        mean, sd = rng.uniform(100, 300), rng.uniform(25, 60)
         layer = _Layer(own, mean, sd, j % 3 == 2, relief, sea_level, Layout.of(blocks))
         data = per_block(_Layer.block, layer, [], "xcba-virtual", dtype=np.float32, chunks=blocks)
         variables[f"bio{j + 1}"] = xr.Variable(("y", "x"), data, {"grid_mapping": "spatial_ref"})
@@ -185,7 +185,7 @@ def virtual_species(
         ``records`` with columns x, y and any time; and the true ``intensity``.
     """
     if niche is None:
-        niche = dict(zip(map(str, landscape.data_vars), (0.15, -0.1), strict=False))
+        niche = dict(zip(map(str, landscape.data_vars), (0.03, -0.02), strict=False))
     if isinstance(niche, Mapping):
         for name in niche:
             check_choice("layer", name, list(map(str, landscape.data_vars)))

@@ -1,27 +1,49 @@
-"""The scan for cells whose id falls under a bound."""
+"""Pick cells out of a block."""
 
 import numpy as np
 
 from xcba.core import Array
 from xcba.core.cells import scramble
 from xcba.core.kernels.jit import kernel
+from xcba.core.kernels.simd import element, prefetch
 
 _scramble = kernel(inner=True)(scramble)
+_AHEAD = 24
 
 
 @kernel()
 def below(row_keys: Array, column_keys: Array, valid: Array, bound: int, out: Array) -> int:
-    """Write the flat indices of valid cells with an id up to `bound`, and return their number."""
-    width = len(column_keys)
-    hit = np.empty(width, np.bool_)
-    count = 0
+    """Write the flat index and the id of valid cells with an id up to `bound`, while they fit.
+
+    Return how many there are.
+    """
+    width, count = len(column_keys), 0
+    hit = np.zeros(width + 8, np.uint8)
+    words = hit[: len(hit) // 8 * 8].view(np.uint64)
     for row in range(len(row_keys)):
         key, flags = row_keys[row], valid[row * width : (row + 1) * width]
-        hits = 0
         for i in range(width):
             hit[i] = flags[i] & (_scramble(key + column_keys[i]) <= bound)
-            hits += hit[i]
-        for i in range(width if hits else 0):
-            out[count] = row * width + i
-            count += hit[i]
+        # Hits are rare, so look at eight flags at a time.
+        for word in range((width + 7) // 8):
+            for i in range(8 * word, 8 * word + 8 if words[word] else 0):
+                at = min(count, out.shape[1] - 1)
+                out[0, at] = row * width + i
+                out[1, at] = _scramble(key + column_keys[min(i, width - 1)])
+                count += hit[i]
     return count
+
+
+@kernel()
+def gather(address: Array, wide: Array, index: Array, singles: Array, doubles: Array) -> None:
+    """Copy some cells of each layer into whichever of `singles` and `doubles` has rows."""
+    n = len(index)
+    for j in range(len(address)):
+        source, double = address[j], wide[j]
+        for i in range(n):
+            prefetch(source + index[min(i + _AHEAD, n - 1)] * (8 if double else 4))
+            value = element(source, double, index[i])
+            if len(doubles):
+                doubles[j, i] = value
+            else:
+                singles[j, i] = value

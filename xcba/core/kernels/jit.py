@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from numba import njit, types
-from numba.extending import intrinsic
+from numba import njit
 
 from xcba.errors import warn
 
@@ -24,7 +23,7 @@ def kernel(*, fastmath: bool = False, inner: bool = False) -> Callable[[Callable
 
     def compile_(function: Callable) -> Any:
         if inner:
-            return njit(no_cpython_wrapper=True, **options)(function)
+            return njit(no_cpython_wrapper=True, forceinline=True, **options)(function)
         try:
             return njit(cache=True, **options)(function)
         except RuntimeError:
@@ -35,13 +34,3 @@ def kernel(*, fastmath: bool = False, inner: bool = False) -> Callable[[Callable
             return njit(**options)(function)
 
     return compile_
-
-
-@intrinsic
-def pointer(_context: Any, address: Any) -> Any:
-    """Turn an address into a pointer, so that one compilation serves any number of layers."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
-
-    return types.voidptr(address), generate
