@@ -99,17 +99,18 @@ def measure(columns: Columns, weights: Array) -> tuple[Moments, Array]:
     state = (valid, centre, ends)
     if p < _WIDE:
         padded = p + 4 - p % 4
-        gram, tile = np.zeros((padded, padded)), tiles.scratch(padded)
+        gram, tile = np.zeros((padded, padded)), tiles.scratch(padded + 2)
         count = n and tiles.accumulate(columns.address, columns.wide, roots, *state, tile, gram)
     else:
-        gram, tile = np.zeros((p + 1, p + 1)), tiles.scratch(p + 1, _WIDE_TILE)
+        gram, tile = np.zeros((p + 1, p + 1)), tiles.scratch(p + 3, _WIDE_TILE)
         flat, count = np.repeat(roots, n // max(roots.size, 1)), 0
         with serial_blas():
             for start in range(0, n, _WIDE_TILE):
-                used = tile[:, : min(_WIDE_TILE, n - start)]
-                used[p] = flat[start : start + _WIDE_TILE]
-                if found := tiles.fill(columns.address, columns.wide, start, used.shape[1], *state, tile):
-                    gram += used @ used.T
+                size = min(_WIDE_TILE, n - start)
+                tile[-1, :size] = flat[start : start + size]
+                found, length = tiles.fill(columns.address, columns.wide, start, size, *state, tile)
+                if found:
+                    gram += tile[: p + 1, :length] @ tile[: p + 1, :length].T
                     tiles.recentre(gram, centre)
                     count += found
     low, high = ends[0, :, 0].min(axis=1), ends[0, :, 1].max(axis=1)

@@ -46,7 +46,7 @@ def spatial_dims(data: Labelled) -> tuple[str, str]:
 def _mappings(data: Labelled) -> list[dict]:
     """Collect the attributes that may describe the grid, even where xarray lost the link."""
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
-    layers = list(data.data_vars.values()) if isinstance(data, xr.Dataset) else []
+    layers = [variables[name] for name in data.data_vars] if isinstance(data, xr.Dataset) else []
     scalars = [v.attrs for v in variables.values() if v.ndim < 2]
     found = [a for a in scalars if any(key in a for key in (*_WKT, "grid_mapping_name"))]
     return [*found, data.attrs, *(layer.attrs for layer in layers)]

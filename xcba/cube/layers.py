@@ -42,21 +42,24 @@ def as_dataset(data: Labelled) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="layer" if data.name is None else data.name)
     layers = {}
-    for name, layer in data.data_vars.items():
+    rest = {}
+    for name in data.data_vars:
+        layer = data.variables[name]
+        if not layer.ndim:
+            rest[name] = layer
         if not spatial <= set(layer.dims):
             continue
         band = next((dim for dim in layer.dims if str(dim).lower() in _BANDS), None)
         if band is None:
-            layers[str(name)] = layer.variable
+            layers[str(name)] = layer
             continue
-        for i, label in enumerate(_band_names(str(name), layer, str(band))):
+        for i, label in enumerate(_band_names(str(name), data[name], str(band))):
             if label in layers:
                 raise XcbaError(f"Two bands are named {label!r}. Give each its own name.")
-            layers[label] = layer.variable.isel({band: i})
+            layers[label] = layer.isel({band: i})
             for key, plural in zip(PACKING, ("scales", "offsets"), strict=True):
                 if plural in layer.attrs:
                     layers[label].attrs = layers[label].attrs | {key: layer.attrs[plural][i]}
-    rest = {k: v.variable for k, v in data.data_vars.items() if v.ndim == 0 and k not in layers}
     return xr.Dataset(layers, {**data.coords.variables, **rest}, data.attrs)
 
 
@@ -78,8 +81,8 @@ def predictors(data: xr.Dataset) -> list[str]:
     bounds = {v.attrs.get("bounds") for v in data.variables.values()}
     return [
         str(name)
-        for name, layer in data.data_vars.items()
-        if layer.dtype.kind in "biuf" and name not in bounds
+        for name in data.data_vars
+        if data.variables[name].dtype.kind in "biuf" and name not in bounds
     ]
 
 
@@ -120,7 +123,7 @@ class Cube:
         for name in names:
             check_choice("layer", name, available)
         grid, spatial = find_grid(data), spatial_dims(data)
-        extra = [str(d) for name in names for d in data[name].dims if d not in spatial]
+        extra = [str(d) for name in names for d in data.variables[name].dims if d not in spatial]
         data = data.isel({dim: 0 for dim in extra if data.sizes[dim] == 1})
         dims = (*(dim for dim in dict.fromkeys(extra) if dim in data.dims), *spatial)
         layers = [chunked(data.variables[name], spatial) for name in names]

@@ -68,6 +68,8 @@ def decoder(name: str, layer: xr.Variable, chosen: Mapping[str, float | None]) -
     zarr2 = "compressors" in encoding and "serializer" not in encoding
     zero_fill = zarr2 and attrs.get("_FillValue", encoding.get("_FillValue")) == 0
     restore = None
+    if "packing" in encoding:
+        done = list(encoding["packing"])
     if name in chosen:
         value = chosen[name]
         declared = [] if value is None else [value]
@@ -89,11 +91,13 @@ def decoder(name: str, layer: xr.Variable, chosen: Mapping[str, float | None]) -
 
 def warn_of_sentinel(name: str, extremes: Array, scale: float, offset: float) -> None:
     """Warn if a layer's extreme is a usual stand-in for missing, as it is or once unpacked."""
-    for sentinel in _SENTINELS:
-        if np.isclose(extremes[:, None], [sentinel, sentinel * scale + offset], 2e-7, 0).any():
-            warn(
-                f"Layer {name!r} holds {sentinel}, which looks like undeclared nodata and was "
-                f"used as a real value. Pass nodata={{{name!r}: {sentinel}}} to leave it out, or "
-                f"nodata={{{name!r}: None}} if it is real."
-            )
-            return
+    stored = np.array(_SENTINELS)
+    spellings = np.stack([stored, stored * scale + offset])
+    found = np.isclose(extremes[:, None, None], spellings, 2e-7, 0).any(axis=(0, 1))
+    if found.any():
+        sentinel = f"{stored[found.argmax()]:g}"
+        warn(
+            f"Layer {name!r} holds {sentinel}, which looks like undeclared nodata "
+            f"and was used as a real value. Pass nodata={{{name!r}: {sentinel}}} to "
+            f"leave it out, or nodata={{{name!r}: None}} if it is real."
+        )

@@ -150,7 +150,7 @@ def _check_filled(site: Site, part: Part, ground: Ground) -> None:
 def _check_sentinels(site: Site, region: Background) -> None:
     base = region.base
     for j, (name, decoder) in enumerate(zip(site.cube.names, site.cube.decoders, strict=True)):
-        encoding = site.cube.data[name].encoding
+        encoding = site.cube.data.variables[name].encoding
         if name in site.origin.nodata or encoding.get("settled_nodata"):
             continue
         ends = (

@@ -60,7 +60,7 @@ class Site:
         self.available = [
             n
             for n in predictors(dataset)
-            if not any(_is(dataset[n], aid) for aid in (mask, bias, presence))
+            if not any(_is(dataset, n, aid) for aid in (mask, bias, presence))
         ]
         names = self.available if options.variables is None else names_of(options.variables)
         nodata = overrides(options.nodata, predictors(dataset))
@@ -218,10 +218,11 @@ def _open(aid: Any, dataset: xr.Dataset, options: SiteOptions) -> Any:
     return aid
 
 
-def _is(layer: xr.DataArray, aid: Any) -> bool:
+def _is(dataset: xr.Dataset, name: str, aid: Any) -> bool:
     """Say whether a variable of the cube is this very mask, bias or presence grid."""
-    if not isinstance(aid, xr.DataArray) or aid.name != layer.name or aid.dtype != layer.dtype:
+    if not isinstance(aid, xr.DataArray) or aid.name != name:
         return False
+    layer = dataset[name]
     if aid.chunks is not None and layer.chunks is not None:
         return bool(aid.data.name == layer.data.name)
-    return aid.chunks == layer.chunks and aid.variable.equals(layer.variable)
+    return (aid.chunks, aid.dtype) == (layer.chunks, layer.dtype) and aid.variable.equals(layer.variable)

@@ -11,7 +11,7 @@ from xcba.core.features import CLASS, FALL, LINEAR, RISE, STEP
 from xcba.core.kernels.jit import kernel
 from xcba.core.kernels.simd import LANES, doubles, element, fma, magnitude, pick, prefetch, singles, splat, store, total
 
-TILE = 512
+TILE = 1024
 # Tiles between moves of the centre to the running mean.
 _RECENTRE = 64
 
@@ -52,15 +52,18 @@ def _screen(source: int, wide: bool, n: int, roots: int) -> int:
 
 
 @kernel(inner=True)
-def _centre(source: int, wide: bool, n: int, middle: float, roots: int, row: int, ends: int, trial: int) -> bool:
-    """Write √w (x - middle), and the widened range. Say whether no value with a root is missing."""
+def _centre(source: int, wide: bool, live: int, length: int, middle: float, roots: int, row: int, ends: int, trial: int) -> bool:
+    """Write √w (x - middle) of the live vectors, and the widened range.
+
+    Say whether no value that has a root is missing.
+    """
     zero, size, centre = splat(0), splat(0), splat(middle)
     low, high = doubles(ends, 0), doubles(ends, LANES)
-    stand_in, ahead = low, 8 if wide else 4
-    for i in range(0, n, LANES):
-        prefetch(source + (i + TILE) * ahead)
-        root = doubles(roots, i)
-        value = pick(zero, root, doubles(source, i) if wide else singles(source, i), stand_in)
+    stand_in, itemsize = low, 8 if wide else 4
+    for i in range(0, length, LANES):
+        at, root = int(element(live, True, i // LANES)), doubles(roots, i)
+        prefetch(source + (at + TILE) * itemsize)
+        value = pick(zero, root, doubles(source, at) if wide else singles(source, at), stand_in)
         low, high = pick(value, low, value, low), pick(high, value, value, high)
         size = fma(value, value, size)
         store(row, i, (value - centre) * root)
@@ -70,47 +73,55 @@ def _centre(source: int, wide: bool, n: int, middle: float, roots: int, row: int
 
 
 @kernel()
-def fill(address: Array, wide: Array, start: int, n: int, valid: Array, centre: Array, ends: Array, tile: Array) -> int:
-    """Fill a tile with √w (x - centre), a row a layer, and return its number of valid cells.
+def fill(address: Array, wide: Array, start: int, n: int, valid: Array, centre: Array, ends: Array, tile: Array) -> tuple[int, int]:
+    """Fill a tile with √w (x - centre), a row a layer, then a row of √w.
 
-    The row after the layers' holds √w. Cells that are not valid become zero. Most layers share
-    their gaps, so only the first is screened unless another turns out to differ.
+    The tile's last row holds the n cells' √w, and the one before is scratch. Vectors with no
+    valid cell are left out, and other invalid cells become zero. Most layers share their gaps,
+    so only the first is screened unless another turns out to differ.
+
+    Return the number of valid cells, and the length filled.
     """
     p, first, stride = len(address), np.int64(tile.ctypes.data), tile.strides[0]
-    roots, kept, trial = first + p * stride, np.int64(ends.ctypes.data), ends.strides[0]
-    fresh, count = ends[0, 0, 0, 0] == np.inf, 0
+    roots, given = first + p * stride, first + (len(tile) - 1) * stride
+    kept, trial = np.int64(ends.ctypes.data), ends.strides[0]
+    fresh, count, length = ends[0, 0, 0, 0] == np.inf, 0, 0
     for careful in range(int(fresh), 2):
         for j in range(p if careful else 1):
             source, double = _stretch(address[j], wide[j], start, n, tile, j)
-            count = _screen(source, double, n, roots)
+            count = _screen(source, double, n, given)
             if not count:
-                return 0
-        whole, at = True, 0
-        while fresh and tile[p, at] == 0:
+                return 0, 0
+        whole, at, length = True, 0, 0
+        for i in range(0, n, LANES):
+            store(roots, length, doubles(given, i))
+            tile[-2, length // LANES] = i
+            length += LANES * (total(doubles(given, i)) > 0)
+        while fresh and tile[-1, at] == 0:
             at += 1
         for j in range(p):
-            own = kept + j * ends.strides[1]
+            own, row = kept + j * ends.strides[1], first + j * stride
             if fresh:
                 # The first valid cell ever seen sets the centre and the range.
                 centre[j] = element(address[j], wide[j], start + at)
                 store(own, 0, splat(centre[j]))
                 store(own, LANES, splat(centre[j]))
             source, double = _stretch(address[j], wide[j], start, n, tile, j)
-            whole &= _centre(source, double, n, centre[j], roots, first + j * stride, own, own + trial)
+            whole &= _centre(source, double, given - stride, length, centre[j], roots, row, own, own + trial)
         if whole:
             break
     for i in range(0, 2 * p * LANES, LANES):
         store(kept, i, doubles(kept + trial, i))
     for i in range(n):
-        valid[np.uint64(start + i)] = tile[p, np.uint64(i)] > 0
-    return count
+        valid[np.uint64(start + i)] = element(given, True, i) > 0
+    return count, length
 
 
 @kernel(inner=True)
-def _products(first: int, stride: int, rows: int, n: int, gram: Array) -> None:
+def _products(first: int, stride: int, n: int, gram: Array) -> None:
     """Add the lower triangle of tile · tileᵀ, four rows by four so that sums stay in registers."""
     step = stride // 8
-    for a in range(0, rows, 4):
+    for a in range(0, len(gram), 4):
         for b in range(0, a + 1, 4):
             s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = splat(0)
             s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = splat(0)
@@ -165,18 +176,18 @@ def accumulate(address: Array, wide: Array, roots: Array, valid: Array, centre: 
     """
     cells, used, first = 0, 0, np.int64(tile.ctypes.data)
     rows, each = roots.shape
-    width, target = len(valid) // rows, first + len(address) * tile.strides[0]
+    width, target = len(valid) // rows, first + (len(tile) - 1) * tile.strides[0]
     for row in range(rows):
         for column in range(0, width, TILE):
             n = min(TILE, width - column)
             source = np.int64(roots.ctypes.data)
             if each > 1:
-                source = _stretch(source, True, row * width + column, n, tile, len(address))[0]
+                source = _stretch(source, True, row * width + column, n, tile, len(tile) - 1)[0]
             for i in range(0, n, LANES):
                 store(target, i, doubles(source, i) if each > 1 else splat(roots[row, 0]))
-            count = fill(address, wide, row * width + column, n, valid, centre, ends, tile)
+            count, length = fill(address, wide, row * width + column, n, valid, centre, ends, tile)
             if count:
-                _products(first, tile.strides[0], len(tile), n, gram)
+                _products(first, tile.strides[0], length, gram)
                 if used % _RECENTRE == 0:
                     recentre(gram, centre)
                 cells, used = cells + count, used + 1
