@@ -23,7 +23,9 @@ def with_elapid():
     labels = list(cubes["COG"])
     presence = elapid.xy_to_geoseries(records.x, records.y)
     background = elapid.sample_raster(rasters[0], count=10_000)
-    tables = [elapid.annotate(p, rasters, labels=labels, quiet=True) for p in (presence, background)]
+    tables = [
+        elapid.annotate(p, rasters, labels=labels, quiet=True) for p in (presence, background)
+    ]
     x = np.concatenate([table[labels] for table in tables])
     y = np.repeat([1, 0], [len(table) for table in tables])
     known = np.isfinite(x).all(axis=1)
@@ -40,13 +42,22 @@ for name, cube in cubes.items():
         "fit and COG map": lambda cube=cube: fit_and_map(cube, "map.tif"),
     }
     if name == "COG" and "--no-elapid" not in sys.argv:
-        actions["open, fit and COG map"] = lambda: fit_and_map(xcba.open_layers(cog_cube()), "map.tif")
+        actions["open, fit and COG map"] = lambda: fit_and_map(
+            xcba.open_layers(cog_cube()), "map.tif"
+        )
         actions["elapid"] = with_elapid
     times = race(actions, rounds=5)
     for label, value in times.items():
         show(f"{name}: {label}", value, "s")
     floor = times.filter(like="floor").min()
     show(f"{name}: fit / the lower floor", times["fit"] / floor, "x", "1.2")
-    show(f"{name}: fit and Zarr map / the lower floor", times["fit and Zarr map"] / floor, "x", "3.5")
+    show(
+        f"{name}: fit and Zarr map / the lower floor", times["fit and Zarr map"] / floor, "x", "3.5"
+    )
     if "elapid" in times:
-        show("elapid / xcba, from COGs to a GeoTIFF", times["elapid"] / times["open, fit and COG map"], "x", "5 or more")
+        show(
+            "elapid / xcba, from COGs to a GeoTIFF",
+            times["elapid"] / times["open, fit and COG map"],
+            "x",
+            "5 or more",
+        )

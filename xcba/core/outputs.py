@@ -53,7 +53,7 @@ class Predictor:
             assert normaliser.curve is not None
             scores, percent = normaliser.curve
             # Cells with equal scores must tie, whatever rounding did to them.
-            at = np.searchsorted(scores, score + 1e-12 * (1 + np.abs(score)), side="right")
+            at = np.searchsorted(scores, score + 1e-7 * (1 + np.abs(score)), side="right")
             return np.where(np.isnan(score), np.nan, np.append(0, percent)[at]).astype(dtype)
 
         per_cell = self.output in ("raw", "intensity")

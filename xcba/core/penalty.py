@@ -3,7 +3,7 @@
 import numpy as np
 
 from xcba.core import Array
-from xcba.core.features import FALL, FAMILY, RISE, STEP, Features
+from xcba.core.features import CLASS, FALL, FAMILY, RISE, STEP, Features
 from xcba.core.settings import LETTERS, Settings
 
 # τ against the number of presences. Linear, quadratic and product features share one table,
@@ -37,7 +37,9 @@ def taus(settings: Settings, m: int) -> dict[str, float]:
     return {name: tau * settings.regularization for name, tau in chosen.items()}
 
 
-def penalty(features: Features, presences: Array, span: Array, tau: dict[str, float]) -> Array:
+def penalty(
+    features: Features, presences: Array, span: Array, tau: dict[str, float], method: str
+) -> Array:
     """Give λ_j = τ s_j / √m for each feature.
 
     `presences` is the (features, m) matrix and `span` each feature's background range.
@@ -46,8 +48,11 @@ def penalty(features: Features, presences: Array, span: Array, tau: dict[str, fl
     varies = presences.max(axis=1) > presences.min(axis=1)
     spread = np.where(varies, presences.std(axis=1, ddof=1), 0) / span
     # Most hinges and thresholds touch few presences, so Maxent puts a floor under their spread.
-    piecewise = (features.kind == RISE) | (features.kind == FALL) | (features.kind == STEP)
-    spread[piecewise] = np.maximum(spread[piecewise], m**-0.5)
+    floored = (features.kind == RISE) | (features.kind == FALL) | (features.kind == STEP)
+    if method == "gm":
+        # One class without presences lets GM's loss reach its floor and ignore every other layer.
+        floored |= features.kind == CLASS
+    spread[floored] = np.maximum(spread[floored], m**-0.5)
     flat = spread == 0
     spread[flat] = m**-0.5 if flat.all() else spread[~flat].min()
     return np.array([tau[name] for name in FAMILY])[features.kind] * spread * span / np.sqrt(m)

@@ -65,7 +65,8 @@ class Problem:
 
     def penalty(self, settings: Settings) -> Array:
         """Give λ for each standardised feature."""
-        return penalty(self.features, self.observed, self.span, taus(settings, self.m)) / self.sd
+        tau, method = taus(settings, self.m), self.settings.method
+        return penalty(self.features, self.observed, self.span, tau, method) / self.sd
 
     def loss(self) -> Loss:
         """Build the method's loss."""

@@ -1,5 +1,6 @@
 """Rasters that go with a cube: a mask, a bias surface, a grid of presences."""
 
+import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from affine import Affine
 
 from xcba.core import Array
 from xcba.cube.blocks import Index, Layout, per_block
@@ -16,6 +16,10 @@ from xcba.cube.grid import Grid, crs_of
 from xcba.cube.layers import Cube
 from xcba.cube.nodata import decoder
 from xcba.errors import XcbaError, listing
+
+# rasterio swaps the process's warning filters to make a raster in memory. Two threads at once can
+# leave every warning off for good.
+IN_MEMORY_RASTER = threading.Lock()
 
 
 def on_grid(cube: Cube, raster: Any, what: str) -> da.Array:
@@ -113,10 +117,11 @@ class Outline:
 
         down, across = self.layout.slices(index)
         rows, columns = self.grid.rows[down], self.grid.columns[across]
-        corner = self.grid.lattice.transform * Affine.translation(columns.min(), rows.min())
         inside = np.zeros((np.ptp(rows) + 1, np.ptp(columns) + 1), np.uint8)
         for turn in self._turns:
-            rasterize(self.shapes, out=inside, transform=Affine.translation(turn, 0) * corner)
+            transform = self.grid.lattice.transform(rows.min(), columns.min(), turn)
+            with IN_MEMORY_RASTER:
+                rasterize(self.shapes, out=inside, transform=transform)
         return inside[np.ix_(rows - rows.min(), columns - columns.min())] > 0
 
 

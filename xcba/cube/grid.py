@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
+from typing import Any
+
 import numpy as np
 from affine import Affine
 from pyproj import CRS
@@ -48,7 +50,7 @@ class Axis:
         """The east or south edge."""
         return self.edge + self.step * self.size
 
-    def centres(self, index: Array) -> Array:
+    def centres(self, index: Any) -> Any:
         """Give the coordinates of cells' centres."""
         return self.edge + self.step * (index + 0.5)
 
@@ -82,10 +84,10 @@ class Lattice:
             return float(np.radians(EARTH_RADIUS_KM))
         return crs_of(self.crs).axis_info[0].unit_conversion_factor / 1000
 
-    @property
-    def transform(self) -> Affine:
-        """The north-up transform from (column, row) to (x, y)."""
-        return Affine(self.x.step, 0, self.x.edge, 0, self.y.step, self.y.edge)
+    def transform(self, row: int = 0, column: int = 0, turn: float = 0) -> Affine:
+        """Give the north-up transform of a window, moved east by `turn` degrees."""
+        west, north = self.x.centres(column - 0.5) + turn, self.y.centres(row - 0.5)
+        return Affine(self.x.step, 0, west, 0, self.y.step, north)
 
     @property
     def extent(self) -> str:

@@ -105,5 +105,5 @@ def _label(
     # As an attribute, not in the encoding, the CRS survives a plain xr.open_zarr.
     attrs = {**attrs, "grid_mapping": "spatial_ref"}
     result = xr.DataArray(regular(data), coords, (*leading, *cube.dims), name, attrs)
-    result.encoding = {"dtype": "float32", "_FillValue": np.nan}
+    result.encoding = {"dtype": "float32", "_FillValue": np.nan, "source": cube.source}
     return result

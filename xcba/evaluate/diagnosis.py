@@ -10,6 +10,7 @@ from xcba.core.spread import Spread
 
 # A gap in K this small changes the fitted total by about a tenth.
 _CLOSE = 0.1
+_SKEWED = 1.0
 
 
 @dataclass(frozen=True)
@@ -69,20 +70,20 @@ def diagnose(fit: Fitted) -> Diagnosis:
         return (scale * sd) ** 2 / 2 - spread.weigh(scale * sd)[0]
 
     worst = max(gap(1), gap(estimate.normaliser.scale), key=abs)
-    trusted = not estimate.notes
+    trusted, skewness = not estimate.notes, float(w @ z**3)
     if all(settings.summed for settings in estimate.settings):
         verdict = "This method sums over cells, so it does not rest on the approximation."
-    elif abs(worst) <= _CLOSE:
+    elif abs(worst) <= _CLOSE and abs(skewness) <= _SKEWED:
         verdict = "The scores are close enough to normal: trust the approximation."
     else:
         trusted = False
         verdict = (
             f"The scores are too far from normal to trust the approximation beyond ranking cells: "
-            f"it misses K by {abs(worst):.2g}. For coefficients or absolute values, run "
-            "summary.fit(method='maxent')."
+            f"their skewness is {skewness:.2g}, and it misses K by {abs(worst):.2g}. For "
+            "coefficients or absolute values, run summary.fit(method='maxent')."
         )
     return Diagnosis(
-        skewness=float(w @ z**3),
+        skewness=skewness,
         kurtosis=float(w @ z**4 - 3) if sd else 0.0,
         lilliefors=distance,
         lilliefors_p=_lilliefors_p(distance, 1 / float(w @ w)),

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xcba.core import Array
-from xcba.cube.blocks import Index, Layout, reduction_graph
+from xcba.cube.blocks import Index, Layout, failures, reduction_graph
 from xcba.cube.georeference import find_grid, reorder
 from xcba.cube.grid import Grid
 from xcba.cube.progress import progress_bar
@@ -43,7 +43,7 @@ def write_cog(data: xr.DataArray, target: Place, *, resampling: str, progress: b
     import rasterio
     from rasterio.shutil import copy
 
-    grid = find_grid(data)
+    grid, source = find_grid(data), data.encoding["source"]
     lattice, extra = grid.lattice, data.shape[:-2]
     data = reorder(data, grid, Grid(lattice, np.sort(grid.rows), np.sort(grid.columns)))
     if (count := int(np.prod(extra))) > _MOST_BANDS:
@@ -55,7 +55,7 @@ def write_cog(data: xr.DataArray, target: Place, *, resampling: str, progress: b
         "count": count,
         "dtype": data.dtype,
         "crs": lattice.crs,
-        "transform": lattice.transform,
+        "transform": lattice.transform(),
         "nodata": np.nan,
     }
     tiling = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band"}
@@ -69,7 +69,7 @@ def write_cog(data: xr.DataArray, target: Place, *, resampling: str, progress: b
                 out.update_tags(**{k: v for k, v in data.attrs.items() if k != "grid_mapping"})
                 out.descriptions = _band_names(data)
                 bands = np.arange(1, count + 1).reshape(extra)
-                for index, values in _blocks(data.data, progress):
+                for index, values in _blocks(data.data, source, progress):
                     *leading, down, across = layout.slices(index)
                     window = ((down.start, down.stop), (across.start, across.stop))
                     indexes = np.ravel(bands[tuple(leading)]).tolist()
@@ -89,7 +89,7 @@ def _band_names(data: xr.DataArray) -> list[str]:
     return [" ".join(parts) or str(data.name) for parts in product(*labels)]
 
 
-def _blocks(array: Any, progress: bool | None) -> Iterator[tuple[Index, Array]]:
+def _blocks(array: Any, source: str, progress: bool | None) -> Iterator[tuple[Index, Array]]:
     """Compute the blocks in batches. A place's bands come together, to share its read."""
     *leading, rows, columns = map(range, array.numblocks)
     order = [(*bands, i, j) for i in rows for j in columns for bands in product(*leading)]
@@ -97,4 +97,6 @@ def _blocks(array: Any, progress: bool | None) -> Iterator[tuple[Index, Array]]:
     with progress_bar(array.name, "Writing", len(order), progress):
         for start in range(0, len(order), size):
             batch = reduction_graph(_Collect(), [array], order[start : start + size], array.name)
-            yield from batch.compute()[0].content
+            with failures(f"read {source}"):
+                blocks = batch.compute()[0].content
+            yield from blocks

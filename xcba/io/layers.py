@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -161,7 +162,10 @@ def _open_all(source: Any, options: Options, crs: Any) -> list[Stored]:
         with failures(f"list {(place := Place.of(path, options))}"):
             places += (found := _expand(place))
         labels += [label] * len(found)
-    with ThreadPoolExecutor(8) as pool:
+    with warnings.catch_warnings(), ThreadPoolExecutor(8) as pool:
+        # The first is no fault, and the second becomes an error of ours.
+        warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
+        warnings.filterwarnings("ignore", "Dataset has no geotransform")
         files = list((map if all(p.local for p in places) else pool.map)(_open, places))
     counts = Counter(name for file in files for stored in file for name in stored.headers)
     stores, owners = [], {}  # type: ignore[var-annotated]

@@ -34,6 +34,16 @@ def save(kind: str, content: Mapping[str, Any], path: PathLike, options: Options
         archive.writestr("manifest.json", json.dumps(manifest | {"objects": packer.objects}))
 
 
+def is_saved(place: Place) -> bool:
+    """Say whether a path seems to be a saved file, and not layers or a table."""
+    if place.suffix == ".xcba":
+        return True
+    if not place.local or not zipfile.is_zipfile(place.url):
+        return False
+    with zipfile.ZipFile(place.url) as archive:
+        return "manifest.json" in archive.namelist()
+
+
 def load(path: PathLike, options: Options, classes: Iterable[type]) -> tuple[str, dict[str, Any]]:
     """Read what `save` wrote. Only the given dataclasses can be built."""
     place = Place.of(path, options)

@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -144,7 +143,6 @@ def _gdal_options(place: Place) -> dict[str, str]:
 def open_raster(place: Place) -> list[Stored]:
     """Describe a GDAL raster. Bands stored side by side are read together."""
     from rasterio.enums import Interleaving, MaskFlags
-    from rasterio.errors import NotGeoreferencedWarning
 
     def describe(retry: bool) -> list[Stored]:
         with _gdal(place, retry) as raster:
@@ -163,8 +161,7 @@ def open_raster(place: Place) -> list[Stored]:
                 stored.append(Stored(place, read, headers, ("y", "x"), raster.shape, chunks, grid))
             return stored
 
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        return attempt(place, describe)
+    return attempt(place, describe)
 
 
 def _header(raster: Any, band: int) -> xr.Variable:
@@ -248,9 +245,7 @@ def _open_dataset(place: Place) -> xr.Dataset:
     if place.suffix not in NETCDF:
         place.resolve()
         extra = {"storage_options": dict(place.options)} if place.options else {}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-            return xr.open_dataset(place.url, engine="zarr", **options, **extra)
+        return xr.open_dataset(place.url, engine="zarr", **options, **extra)
     fs, path = place.resolve()
     if fs.cat_file(path, 0, 3) == b"CDF":
         engine = "scipy"

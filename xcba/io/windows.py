@@ -1,15 +1,16 @@
 """Lazy layers from a store: on its own grid, or resampled to another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import getitem
+from typing import Any
 
 import dask.array as da
 import numpy as np
-from affine import Affine
 from dask.array.core import normalize_chunks
 
 from xcba.core import Array
+from xcba.cube.aids import IN_MEMORY_RASTER
 from xcba.cube.blocks import Index, Layout, per_block
 from xcba.cube.grid import Grid, Lattice, same_crs
 from xcba.cube.nodata import Decoder
@@ -23,7 +24,7 @@ _NOWHERE = 'LOCAL_CS["none",UNIT["metre",1]]'
 class _Windows:
     """Reads a store's layers block by block. With `resampling`, onto the `target` lattice."""
 
-    read: object
+    read: Callable[[tuple[slice, ...]], Any]
     decoders: tuple[Decoder, ...]
     types: tuple[np.dtype, ...]
     layout: Layout
@@ -39,7 +40,7 @@ class _Windows:
         return self.all(index, blocks)[0]
 
     def _decoded(self, slices: tuple[slice, ...]) -> list[Array]:
-        layers = zip(self.decoders, self.read(slices), self.types, strict=True)  # type: ignore[operator]
+        layers = zip(self.decoders, self.read(slices), self.types, strict=True)
         return [decode(values).astype(dtype, copy=False) for decode, values, dtype in layers]
 
     def _warp(self, slices: tuple[slice, ...]) -> list[Array]:
@@ -52,25 +53,22 @@ class _Windows:
         for turn, rows, columns in covering(source, target, slices[-2], slices[-1]):
             down, across = self.grid.positions(rows, columns)
             window = (*slices[:-2], *(slice(at.min(), at.max() + 1) for at in (down, across)))
-            corner = source.transform * Affine.translation(columns[0], rows[0])
+            arguments = {
+                "src_transform": source.transform(rows[0], columns[0], turn),
+                "src_crs": source.crs or target.crs or _NOWHERE,
+                "dst_transform": target.transform(slices[-2].start, slices[-1].start),
+                "dst_crs": target.crs or source.crs or _NOWHERE,
+                "src_nodata": np.nan,
+                "dst_nodata": np.nan,
+                "init_dest_nodata": False,
+            }
             for values, out, how in zip(
                 self._decoded(window), layers, self.resampling, strict=True
             ):
                 values = values[..., down - down.min(), :][..., across - across.min()]
-                reproject(
-                    values.reshape(-1, *values.shape[-2:]),
-                    out.reshape(-1, *shape[-2:]),
-                    src_transform=Affine.translation(turn, 0) * corner,
-                    src_crs=source.crs or target.crs or _NOWHERE,
-                    dst_transform=target.transform
-                    * Affine.translation(slices[-1].start, slices[-2].start),
-                    dst_crs=target.crs or source.crs or _NOWHERE,
-                    src_nodata=np.nan,
-                    dst_nodata=np.nan,
-                    init_dest_nodata=False,
-                    resampling=Resampling[how],
-                    UNIFIED_SRC_NODATA="NO",
-                )
+                for step in np.ndindex(out.shape[:-2]):
+                    with IN_MEMORY_RASTER:
+                        reproject(values[step], out[step], resampling=Resampling[how], **arguments)
         return layers
 
 
@@ -80,8 +78,8 @@ def covering(
     """List the source's rows and columns under part of the target, with the turn that fits each."""
     from rasterio.warp import transform_bounds
 
-    west, north = target.transform * (across.start - 1, down.start - 1)
-    east, south = target.transform * (across.stop + 1, down.stop + 1)
+    west, east = target.x.centres(np.array([across.start - 1.5, across.stop + 0.5]))
+    north, south = target.y.centres(np.array([down.start - 1.5, down.stop + 0.5]))
     if source.crs and target.crs and not same_crs(source.crs, target.crs):
         if target.geographic:
             south, north = max(south, -90), min(north, 90)

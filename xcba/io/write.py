@@ -8,7 +8,7 @@ from xcba.cube.georeference import spatial_dims
 from xcba.cube.layers import chunked
 from xcba.cube.maps import regular
 from xcba.cube.nodata import DECLARED, PACKING, Decoder, decoder
-from xcba.errors import XcbaError
+from xcba.errors import XcbaError, redact
 from xcba.io.cog_writer import write_cog
 from xcba.io.files import Options, PathLike, Place
 from xcba.io.zarr_writer import write_zarr
@@ -50,13 +50,12 @@ def write(
         Show a progress bar. By default, a long write shows one in a terminal or a notebook.
     """
     place = Place.of(target, storage_options)
-    if place.suffix not in (".zarr", ".tif", ".tiff"):
-        raise XcbaError(f"Cannot tell a format from {place}. End the name with .zarr or .tif.")
+    kind = format_of(place)
     if not isinstance(map, xr.DataArray):
         raise XcbaError(f"A map is a DataArray, not {type(map).__name__}. Pass model.predict(ds).")
     data = _as_floats(map)
     with failures(f"write {place}"):
-        if place.suffix == ".zarr":
+        if kind == "zarr":
             data, inner = _tiled(data, chunks, shards)
             write_zarr(
                 data, place, overwrite=overwrite, resume=resume, chunks=inner, progress=progress
@@ -67,6 +66,13 @@ def write(
         place.refuse_existing(overwrite)
         resampling = "nearest" if data.name == "binary" else "average"
         write_cog(data, place, resampling=resampling, progress=progress)
+
+
+def format_of(place: Place) -> str:
+    """Tell a map's format from its name."""
+    if place.suffix not in (".zarr", ".tif", ".tiff"):
+        raise XcbaError(f"Cannot tell a format from {place}. End the name with .zarr or .tif.")
+    return "zarr" if place.suffix == ".zarr" else "cog"
 
 
 def _as_floats(data: xr.DataArray) -> xr.DataArray:
@@ -80,7 +86,9 @@ def _as_floats(data: xr.DataArray) -> xr.DataArray:
     if "spatial_ref" in data.coords:
         attrs["grid_mapping"] = "spatial_ref"
     name = str(data.name or "map").replace("/", "_")
-    return xr.DataArray(regular(array), data.coords, data.dims, name, attrs)
+    floats = xr.DataArray(regular(array), data.coords, data.dims, name, attrs)
+    floats.encoding["source"] = redact(data.encoding.get("source", "the map's layers"))
+    return floats
 
 
 def _tiled(

@@ -95,7 +95,7 @@ def write_zarr(
 
     if waiting := unwritten():
         store = _Store(array, staging, Layout.of(data.data.chunks), tokenize(token, staging.url))
-        source = f"the layers of {target}"
+        source = data.encoding["source"]
         reduce_blocks(
             store, [data.data], label="Writing", source=source, progress=progress, chosen=waiting
         )

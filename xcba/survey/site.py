@@ -225,4 +225,6 @@ def _is(dataset: xr.Dataset, name: str, aid: Any) -> bool:
     layer = dataset[name]
     if aid.chunks is not None and layer.chunks is not None:
         return bool(aid.data.name == layer.data.name)
-    return (aid.chunks, aid.dtype) == (layer.chunks, layer.dtype) and aid.variable.equals(layer.variable)
+    return (aid.chunks, aid.dtype) == (layer.chunks, layer.dtype) and aid.variable.equals(
+        layer.variable
+    )

@@ -14,7 +14,7 @@ from xcba.core.columns import present
 from xcba.cube.layers import names_of
 from xcba.errors import XcbaError, check_choice, listing
 from xcba.io.coordinates import find_column, find_pair, need_column, numbers
-from xcba.io.files import is_path
+from xcba.io.files import Options, is_path
 from xcba.io.records import SPECIES_COLUMNS, Reader
 from xcba.survey.ledger import Ledger, Species
 from xcba.survey.survey import NODATA, Survey
@@ -22,10 +22,10 @@ from xcba.survey.survey import NODATA, Survey
 Labels = Mapping[str, Sequence[str]]
 
 
-def as_table(source: Any) -> pd.DataFrame:
+def as_table(source: Any, options: Options = None) -> pd.DataFrame:
     """Take a DataFrame, an array or a file. In a file, -9999 is missing, as it is for Maxent."""
     if is_path(source):
-        frame = Reader(everything=True).read(source, None)
+        frame = Reader(everything=True).read(source, None, options)
         return frame.mask(frame.isin([-9999]))
     try:
         return pd.DataFrame(source).rename(columns=str)

@@ -90,7 +90,9 @@ def doubles(builder: Any, address: Any, index: Any) -> Any:
 @_operation(vector, types.int64, types.int64)
 def singles(builder: Any, address: Any, index: Any) -> Any:
     """Load float32 values."""
-    return builder.fpext(builder.load(_at(builder, address, index, ir.FloatType()), align=4), _VECTOR)
+    return builder.fpext(
+        builder.load(_at(builder, address, index, ir.FloatType()), align=4), _VECTOR
+    )
 
 
 @_operation(types.float64, types.int64, types.boolean, types.int64)

@@ -9,7 +9,19 @@ from xcba.core import Array
 from xcba.core.columns import HUGE
 from xcba.core.features import CLASS, FALL, LINEAR, RISE, STEP
 from xcba.core.kernels.jit import kernel
-from xcba.core.kernels.simd import LANES, doubles, element, fma, magnitude, pick, prefetch, singles, splat, store, total
+from xcba.core.kernels.simd import (
+    LANES,
+    doubles,
+    element,
+    fma,
+    magnitude,
+    pick,
+    prefetch,
+    singles,
+    splat,
+    store,
+    total,
+)
 
 TILE = 1024
 # Tiles between moves of the centre to the running mean.
@@ -30,7 +42,9 @@ def extremes(layers: int) -> Array:
 
 
 @kernel(inner=True)
-def _stretch(address: int, wide: bool, start: int, n: int, tile: Array, row: int) -> tuple[int, bool]:
+def _stretch(
+    address: int, wide: bool, start: int, n: int, tile: Array, row: int
+) -> tuple[int, bool]:
     """Locate n values in whole vectors. A ragged end is copied to a row and padded with NaN."""
     if n % LANES == 0:
         return address + start * (8 if wide else 4), wide
@@ -52,7 +66,17 @@ def _screen(source: int, wide: bool, n: int, roots: int) -> int:
 
 
 @kernel(inner=True)
-def _centre(source: int, wide: bool, live: int, length: int, middle: float, roots: int, row: int, ends: int, trial: int) -> bool:
+def _centre(
+    source: int,
+    wide: bool,
+    live: int,
+    length: int,
+    middle: float,
+    roots: int,
+    row: int,
+    ends: int,
+    trial: int,
+) -> bool:
     """Write √w (x - middle) of the live vectors, and the widened range.
 
     Say whether no value that has a root is missing.
@@ -73,7 +97,16 @@ def _centre(source: int, wide: bool, live: int, length: int, middle: float, root
 
 
 @kernel()
-def fill(address: Array, wide: Array, start: int, n: int, valid: Array, centre: Array, ends: Array, tile: Array) -> tuple[int, int]:
+def fill(
+    address: Array,
+    wide: Array,
+    start: int,
+    n: int,
+    valid: Array,
+    centre: Array,
+    ends: Array,
+    tile: Array,
+) -> tuple[int, int]:
     """Fill a tile with √w (x - centre), a row a layer, then a row of √w.
 
     The tile's last row holds the n cells' √w, and the one before is scratch. Vectors with no
@@ -107,7 +140,9 @@ def fill(address: Array, wide: Array, start: int, n: int, valid: Array, centre: 
                 store(own, 0, splat(centre[j]))
                 store(own, LANES, splat(centre[j]))
             source, double = _stretch(address[j], wide[j], start, n, tile, j)
-            whole &= _centre(source, double, given - stride, length, centre[j], roots, row, own, own + trial)
+            whole &= _centre(
+                source, double, given - stride, length, centre[j], roots, row, own, own + trial
+            )
         if whole:
             break
     for i in range(0, 2 * p * LANES, LANES):
@@ -130,13 +165,33 @@ def _products(first: int, stride: int, n: int, gram: Array) -> None:
                 b0, b1 = doubles(theirs, i), doubles(theirs, i + step)
                 b2, b3 = doubles(theirs, i + 2 * step), doubles(theirs, i + 3 * step)
                 x = doubles(ours, i)
-                s00, s01, s02, s03 = fma(x, b0, s00), fma(x, b1, s01), fma(x, b2, s02), fma(x, b3, s03)
+                s00, s01, s02, s03 = (
+                    fma(x, b0, s00),
+                    fma(x, b1, s01),
+                    fma(x, b2, s02),
+                    fma(x, b3, s03),
+                )
                 x = doubles(ours, i + step)
-                s10, s11, s12, s13 = fma(x, b0, s10), fma(x, b1, s11), fma(x, b2, s12), fma(x, b3, s13)
+                s10, s11, s12, s13 = (
+                    fma(x, b0, s10),
+                    fma(x, b1, s11),
+                    fma(x, b2, s12),
+                    fma(x, b3, s13),
+                )
                 x = doubles(ours, i + 2 * step)
-                s20, s21, s22, s23 = fma(x, b0, s20), fma(x, b1, s21), fma(x, b2, s22), fma(x, b3, s23)
+                s20, s21, s22, s23 = (
+                    fma(x, b0, s20),
+                    fma(x, b1, s21),
+                    fma(x, b2, s22),
+                    fma(x, b3, s23),
+                )
                 x = doubles(ours, i + 3 * step)
-                s30, s31, s32, s33 = fma(x, b0, s30), fma(x, b1, s31), fma(x, b2, s32), fma(x, b3, s33)
+                s30, s31, s32, s33 = (
+                    fma(x, b0, s30),
+                    fma(x, b1, s31),
+                    fma(x, b2, s32),
+                    fma(x, b3, s33),
+                )
             _deposit(gram, a, b, (s00, s01, s02, s03))
             _deposit(gram, a + 1, b, (s10, s11, s12, s13))
             _deposit(gram, a + 2, b, (s20, s21, s22, s23))
@@ -169,7 +224,16 @@ def recentre(gram: Array, centre: Array) -> None:
 
 
 @kernel()
-def accumulate(address: Array, wide: Array, roots: Array, valid: Array, centre: Array, ends: Array, tile: Array, gram: Array) -> int:
+def accumulate(
+    address: Array,
+    wide: Array,
+    roots: Array,
+    valid: Array,
+    centre: Array,
+    ends: Array,
+    tile: Array,
+    gram: Array,
+) -> int:
     """Sum a block's weighted products about `centre`, and return its number of valid cells.
 
     `roots` holds √w for each row of the block. It is as long as the row, or one long.
@@ -195,7 +259,17 @@ def accumulate(address: Array, wide: Array, roots: Array, valid: Array, centre: 
 
 
 @kernel()
-def evaluate(address: Array, wide: Array, frame: Array, terms: Array, knot: Array, coef: Array, constant: float, tile: Array, out: Array) -> None:
+def evaluate(
+    address: Array,
+    wide: Array,
+    frame: Array,
+    terms: Array,
+    knot: Array,
+    coef: Array,
+    constant: float,
+    tile: Array,
+    out: Array,
+) -> None:
     """Add each term to its row of `out`, which is NaN where any layer is missing.
 
     `frame` holds each layer's centre and the limits to clamp it to. A row of `terms` holds a

@@ -1,0 +1,91 @@
+"""A real cluster, an S3 server and an HTTP server, all on loopback."""
+
+import re
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+from distributed import Client, LocalCluster
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    ) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        connected.wait_for_workers(2)
+        yield connected
+
+
+@pytest.fixture(scope="module")
+def s3():
+    """Storage options for a server with a bucket named data."""
+    import fsspec
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    options = {
+        "key": "dummy-key",
+        "secret": "dummy-s3cr3t",
+        "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+    }
+    fsspec.filesystem("s3", **options).mkdirs("data", exist_ok=True)
+    yield options
+    server.stop()
+
+
+class Ranges(BaseHTTPRequestHandler):
+    """Serves files with range requests. `server.fault` may give a status, or "drop"."""
+
+    def do_HEAD(self):
+        self.do_GET(body=False)
+
+    def do_GET(self, body=True):
+        server, name = self.server, self.path.split("?")[0].lstrip("/")
+        asked = re.match(r"bytes=(\d*)-(\d*)", self.headers.get("Range", ""))
+        if not (path := server.root / name).is_file():
+            return self.send_error(404)
+        data = path.read_bytes()
+        start, stop = 0, len(data)
+        if asked:
+            start = int(asked[1]) if asked[1] else stop - int(asked[2])
+            stop = min(int(asked[2]) + 1, stop) if asked[1] and asked[2] else stop
+        fault = server.fault(name, start) if body else None
+        if isinstance(fault, int):
+            return self.send_error(fault)
+        self.send_response(206 if asked else 200)
+        self.send_header("Content-Length", str(stop - start))
+        self.send_header("Accept-Ranges", "bytes")
+        if asked:
+            self.send_header("Content-Range", f"bytes {start}-{stop - 1}/{len(data)}")
+        self.end_headers()
+        if body:
+            server.sent.append(stop - start)
+            self.wfile.write(data[start : (start + stop) // 2 if fault else stop])
+        return None
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def web(tmp_path, monkeypatch):
+    monkeypatch.setattr("xcba.io.sources.WAITS", (0.01, 0.01, 0.01))
+    server = ThreadingHTTPServer(("127.0.0.1", 0), Ranges)
+    server.root, server.sent, server.fault = tmp_path, [], lambda name, start: None
+    server.url = f"http://127.0.0.1:{server.server_port}"
+    threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+    yield server
+    server.shutdown()
+    server.server_close()

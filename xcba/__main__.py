@@ -1,0 +1,5 @@
+"""``python -m xcba``."""
+
+from xcba.cli import main
+
+raise SystemExit(main())

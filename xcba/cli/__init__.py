@@ -1,0 +1,60 @@
+"""The ``xcba`` command: a thin layer over the library."""
+
+import json
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+from xcba.cli import commands
+from xcba.cli.arguments import FLAGS, parser
+from xcba.cube.blocks import failures
+from xcba.errors import XcbaError, XcbaWarning, describe
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and give its exit status: 0, 1 for bad input, or 2 for bad usage."""
+    args = parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", XcbaWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            text, facts = _run(args)
+        except KeyboardInterrupt:
+            _say("error", "Interrupted.")
+            return 130
+        except Exception as error:
+            if args.traceback:
+                raise
+            unforeseen = f"{describe(error)}. Run again with --traceback to see where."
+            _say("error", error if isinstance(error, XcbaError) else unforeseen)
+            return 1
+    print(json.dumps(facts, indent=2) if args.json else text)
+    return 0
+
+
+def _run(args: Namespace) -> commands.Result:
+    with ExitStack() as stack:
+        if args.scheduler:
+            from distributed import Client
+
+            with failures(f"reach the scheduler at {args.scheduler}"):
+                stack.enter_context(Client(args.scheduler, timeout=10))
+        return getattr(commands, args.command)(args)
+
+
+def _say(kind: str, message: object) -> None:
+    """Print one line, with the library's keywords respelled as flags."""
+    text = " ".join(str(message).split()).replace("species=False", "--pool")
+    text = re.sub(r"(dayfirst)=False", "--no-dayfirst", text)
+    text = re.sub(r"xcba\.open_layers\(\.\.\., crs=('.*?')\)", r"--layers-crs \1", text)
+    text = re.sub(r"nodata=\{'(.*?)': (.*?)\}", r"--nodata \1=\2", text)
+    text = re.sub(rf"\b({'|'.join(FLAGS)})=(True)?(?=(\S?))", _flag, text)
+    print(f"xcba: {kind}: {text}", file=sys.stderr)
+
+
+def _flag(match: re.Match) -> str:
+    valued = not match[2] and match[3] not in ("", ".", ",", ";", ")")
+    return f"--{match[1].replace('_', '-')}{' ' * valued}"
