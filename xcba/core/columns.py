@@ -28,6 +28,13 @@ class Columns:
     """Flat float layers of one length, with their addresses. It keeps the memory alive."""
 
     def __init__(self, layers: Iterable[Array]) -> None:
+        if isinstance(layers, np.ndarray) and layers.ndim == 2:
+            # One address does for a whole table, which counts when species number thousands.
+            table = as_float(layers)
+            self.arrays, self.size = list(table), table.shape[1]
+            self.address = table.ctypes.data + self.size * table.itemsize * np.arange(len(table))
+            self.wide = np.full(len(table), table.itemsize == 8)
+            return
         self.arrays = [as_float(layer).reshape(-1) for layer in layers]
         if len({len(array) for array in self.arrays}) > 1:
             raise ValueError("layers differ in length")

@@ -1,5 +1,7 @@
 """The L1 penalty, with Maxent's defaults (Phillips and Dudík 2008)."""
 
+from functools import cache
+
 import numpy as np
 
 from xcba.core import Array
@@ -16,25 +18,35 @@ _TABLES = {
     "threshold": ((0, 100), (2.0, 1.0)),
     "categorical": ((0, 10, 17), (0.65, 0.5, 0.25)),
 }
-# The paper's factor for rGM, Fisher and GM, and the one that suits derived features.
-_LINEAR_FACTOR, _DERIVED_FACTOR = 0.1, 0.5
+# Maxent's tables are for squares and products of raw layers. Ours are centred, so they spread
+# less, and the same τ would hold them back less. These factors, and those for rGM, Fisher and GM
+# with derived features, were chosen on the NCEAS regions AWT, CAN and NSW alone.
+_CENTRED = {"quadratic": 3.0, "product": 10.0}
+_DERIVED = dict.fromkeys(_TABLES, 0.5) | {"hinge": 0.25}
+# The paper's factor for those methods with linear features.
+_LINEAR = 0.1
+
+
+@cache
+def _looked_up(table: str, m: int) -> float:
+    return float(np.interp(m, *_TABLES[table]))
 
 
 def taus(settings: Settings, m: int) -> dict[str, float]:
     """Give τ for each class of features."""
-    letters = settings.letters(m)
     if isinstance(settings.tau, float):
         return dict.fromkeys(_TABLES, settings.tau * settings.regularization)
+    letters = settings.letters(m)
     richest = LETTERS["p" if "p" in letters else "q" if "q" in letters else "l"]
-    like_maxent = settings.summed or (settings.method == "rgm" and abs(settings.gamma) < 0.01)
-    factor = 1.0 if like_maxent else _LINEAR_FACTOR if letters == "l" else _DERIVED_FACTOR
     shared = _TABLES if letters == "l" else ("linear", "quadratic", "product")
-    defaults = {
-        name: factor * float(np.interp(m, *_TABLES[richest if name in shared else name]))
-        for name in _TABLES
-    }
-    chosen = defaults | (settings.tau or {})
-    return {name: tau * settings.regularization for name, tau in chosen.items()}
+    like_maxent = settings.summed or (settings.method == "rgm" and abs(settings.gamma) < 0.01)
+    chosen = {}
+    for name in _TABLES:
+        tau = _looked_up(richest if name in shared else name, m)
+        factor = 1.0 if like_maxent else _LINEAR if letters == "l" else _DERIVED[name]
+        default = tau * factor * _CENTRED.get(name, 1.0)
+        chosen[name] = (settings.tau or {}).get(name, default) * settings.regularization
+    return chosen
 
 
 def penalty(

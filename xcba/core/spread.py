@@ -8,6 +8,8 @@ import numpy as np
 from xcba.core import Array
 
 _BINS, _REACH = 8192, 16.0
+# Scores enough for a first guess at the scale.
+_SKETCH = 8192
 
 
 def tilt(scores: Array, weights: Array) -> tuple[float, Array]:
@@ -49,17 +51,24 @@ class Spread:
         gap = target - self._top
         if gap > -1e-12 * (1 + abs(target)):
             return None
-        below, squares = self._below, self._below**2
-        t, low, high = 1.0, 0.0, np.inf
+        below, t, low, high = self._below, 1.0, 0.0, np.inf
+        if len(below) > 4 * _SKETCH:
+            sketch = Spread(self.scores[:_SKETCH], self.weights[:_SKETCH])
+            t = sketch.matching(target) or t
         for _ in range(200):
             _, terms, total = self.weigh(t)
             mean = terms @ below / total
-            variance = terms @ squares / total - mean**2
+            terms *= below
+            second = terms @ below / total
+            terms *= below
+            variance = second - mean**2
+            third = terms @ below / total - mean * (3 * variance + mean**2)
             low, high = (t, high) if mean < gap else (low, t)
+            step = (gap - mean) / variance if variance > 0 else np.inf
+            if abs(step) < 3e-3 * t and abs(step * third) < 0.01 * variance:
+                return float(t + step * (1 - step * third / (2 * variance)))
             # Newton's step for 1/mean, which is near linear in t for light and heavy tails alike.
-            step = (gap - mean) * mean / (gap * variance) if variance > 0 else np.inf
-            if abs(step) < 1e-5 * t:
-                return float(t + step)
+            step *= mean / gap
             t = t + step if low < t + step < high else min((low + high) / 2, 4 * t)
         return None
 
