@@ -52,8 +52,10 @@ def _below(block: Block, valid: Array, count: int, bound: int) -> tuple[Array, A
     from xcba.core.kernels import draw
 
     found = int(1.2 * count * (bound / _TOP)) + 100
+    words = np.zeros(len(block.column_keys) // 8 + 1, np.uint64)
+    keys, scratch = (block.row_keys, block.column_keys), (words.view(np.uint8), words)
     while True:
         out = np.empty((2, found + 1), np.uint64)
-        found = draw.below(block.row_keys, block.column_keys, valid, np.uint64(bound), out)
+        found = draw.below(*keys, valid, np.uint64(bound), *scratch, out)
         if found < out.shape[1]:
             return out[0, :found].view(np.int64), out[1, :found]

@@ -12,14 +12,12 @@ _AHEAD = 24
 
 
 @kernel()
-def below(row_keys: Array, column_keys: Array, valid: Array, bound: int, out: Array) -> int:
+def below(row_keys: Array, column_keys: Array, valid: Array, bound: int, hit: Array, words: Array, out: Array) -> int:
     """Write the flat index and the id of valid cells with an id up to `bound`, while they fit.
 
-    Return how many there are.
+    Return how many there are. `hit` is a row of zero bytes to work in, and `words` the same memory.
     """
     width, count = len(column_keys), 0
-    hit = np.zeros(width + 8, np.uint8)
-    words = hit[: len(hit) // 8 * 8].view(np.uint64)
     for row in range(len(row_keys)):
         key, flags = row_keys[row], valid[row * width : (row + 1) * width]
         for i in range(width):

@@ -12,7 +12,8 @@ def kernel(*, fastmath: bool = False, inner: bool = False) -> Callable[[Callable
     """Compile without the GIL, and cache on disk.
 
     Kernels that may meet a NaN must leave ``fastmath`` off. An ``inner`` kernel is called by
-    other kernels only, and is cached as part of them.
+    other kernels only, and is cached as part of them. Pass it ``np.int64(0)`` for 0, or
+    Numba compiles it once more for the literal.
     """
     options: dict[str, Any] = {
         "nogil": True,

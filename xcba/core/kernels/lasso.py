@@ -70,7 +70,7 @@ def minimise(hessian: Array, gradient: Array, x: Array, penalty: Array, toleranc
             return
         blocker = 0
         while blocker >= 0:
-            k = 0
+            k = np.int64(0)
             for j in range(q):
                 if x[j] != 0:
                     support[k], step[k] = j, -gradient[j] - np.copysign(penalty[j], x[j])

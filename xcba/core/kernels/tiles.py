@@ -118,14 +118,14 @@ def fill(
     p, first, stride = len(address), np.int64(tile.ctypes.data), tile.strides[0]
     roots, given = first + p * stride, first + (len(tile) - 1) * stride
     kept, trial = np.int64(ends.ctypes.data), ends.strides[0]
-    fresh, count, length = ends[0, 0, 0, 0] == np.inf, 0, 0
+    fresh, count, length = ends[0, 0, 0, 0] == np.inf, 0, np.int64(0)
     for careful in range(int(fresh), 2):
         for j in range(p if careful else 1):
             source, double = _stretch(address[j], wide[j], start, n, tile, j)
             count = _screen(source, double, n, given)
             if not count:
                 return 0, 0
-        whole, at, length = True, 0, 0
+        whole, at, length = True, 0, np.int64(0)
         for i in range(0, n, LANES):
             store(roots, length, doubles(given, i))
             tile[-2, length // LANES] = i
@@ -246,7 +246,7 @@ def accumulate(
             n = min(TILE, width - column)
             source = np.int64(roots.ctypes.data)
             if each > 1:
-                source = _stretch(source, True, row * width + column, n, tile, len(tile) - 1)[0]
+                source = _stretch(source, each > 1, row * width + column, n, tile, len(tile) - 1)[0]
             for i in range(0, n, LANES):
                 store(target, i, doubles(source, i) if each > 1 else splat(roots[row, 0]))
             count, length = fill(address, wide, row * width + column, n, valid, centre, ends, tile)
