@@ -78,9 +78,8 @@ def survey_facts(survey: Survey) -> Facts:
         steps = "" if origin.steps is None else f" by {len(origin.steps):,} time steps"
         facts["grid"] = f"{lattice.y.size:,} by {lattice.x.size:,} cells{steps}, {lattice.crs_name}"
         sampled = "all" if region.complete else f"{len(region.sample):,}"
-        facts["valid cells"] = (
-            f"{region.tally.moments.count:,}{' inside the mask' * origin.masked}, {sampled} in the sample"
-        )
+        valid = f"{region.tally.moments.count:,}" + " inside the mask" * origin.masked
+        facts["valid cells"] = f"{valid}, {sampled} in the sample"
         if origin.bias:
             facts["bias"] = f"{origin.bias}, {survey.ground.effort.tally.moments.count:,} cells"
     facts["records"] = f"{survey.kept.sum():,} kept of {len(survey.records):,}"
@@ -115,14 +114,15 @@ def model_facts(fit: Fitted, passes: int) -> Facts:
     sampled = estimate.features.derived.any() or any(s.summed for s in estimate.settings)
     sample = f"the calibrated sample of {len(fit.shared.effort.sample):,} cells"
     every = estimate.exact or fit.shared.effort.complete or not sampled
+    used = np.count_nonzero(estimate.coef)
     facts = {
         "method": method_of(fit),
-        "features": f"{np.count_nonzero(estimate.coef)} in use of {len(estimate.coef)}: {', '.join(classes)}",
+        "features": f"{used} in use of {len(estimate.coef)}: {', '.join(classes)}",
         "tau": ", ".join(f"{tau:.3g} {name}" for name, tau in estimate.tau.items()),
         "data": f"{m:,} presences, {fit.size[1]:,} cells, {passes} pass{'es' * (passes != 1)}",
         "moments": f"from {'every cell' if every else sample}",
         "normaliser": f"from {'every cell' if estimate.exact else 'the calibrated sample'}",
-        "objective": f"{estimate.objective:.7f}, {'converged' if estimate.converged else 'NOT converged'}",
+        "objective": f"{estimate.objective:.7f}, {'NOT ' * (not estimate.converged)}converged",
         "scale": f"{estimate.normaliser.scale:.4g}",
         "notes": " ".join(estimate.notes),
     }

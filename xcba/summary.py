@@ -172,9 +172,7 @@ class Summary:
                 problem, taus, feature_names(problem.listed, survey.names, survey.labels)
             )
         if not found.converged.all():
-            warn(
-                "Some fits on the path did not converge: see its converged coordinate. Use larger taus."
-            )
+            warn("Some fits did not converge: see the converged coordinate. Use larger taus.")
         return found
 
     def cross_validate(

@@ -47,7 +47,7 @@ def search(
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Score every combination on the same folds, and give the table and the best."""
     check_choice("metric", metric, _METRICS)
-    lists = [[v] if v is None or np.isscalar(v) else list(v) for v in grid.values()]
+    lists: list[Any] = [[v] if v is None or np.isscalar(v) else list(v) for v in grid.values()]
     combinations = [dict(zip(grid, values, strict=True)) for values in product(*lists)]
     jobs = list(product([Settings.parse(**keywords) for keywords in combinations], folds))
     results = in_parallel(lambda job: job[1].score(job[0]), jobs)

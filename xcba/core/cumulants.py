@@ -137,4 +137,4 @@ class Streamed:
     def _tilt(self, b: Array) -> tuple[float, Array]:
         coef = b / self.sd
         value, q = tilt(self.cells.score(self.features, coef), self.cells.weights)
-        return value - coef @ self.mean, q
+        return value - float(coef @ self.mean), q

@@ -45,7 +45,7 @@ class Loss:
         """Give the loss and its gradient."""
         power = 1 + self.gamma
         k, expected = self.cumulant.slope(power * alpha)
-        value, pull = self._finish(alpha, k / power if power else alpha @ expected)
+        value, pull = self._finish(alpha, k / power if power else float(alpha @ expected))
         mass = float(pull.sum())
         return Point(alpha, value, mass * expected - self.presences @ pull, pull, mass, expected)
 

@@ -1,6 +1,5 @@
 """Weighted means and covariances: a step for one block, and a merge."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -71,7 +70,7 @@ class Moments:
             np.maximum(big.high, small.high),
         )
 
-    def placed(self, at: Array | Sequence[int], size: int) -> "Moments":
+    def placed(self, at: Array, size: int) -> "Moments":
         """Spread the columns to positions `at` among `size`. The other columns are all zero."""
 
         def spread(vector: Array) -> Array:

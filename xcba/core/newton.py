@@ -41,7 +41,8 @@ def newton(loss: Loss, penalty: Array, start: Array) -> Solution:
     """
     if len(start) <= _ALL or not penalty.any():
         return _descend(loss.restrict(np.arange(len(start))), penalty, start, TOLERANCE)
-    alpha, history = start.copy(), []
+    alpha = start.copy()
+    history: list[float] = []
     for _ in range(_STEPS):
         point = loss.at(alpha)
         history = history or [point.value + penalty @ np.abs(alpha)]

@@ -59,7 +59,7 @@ class Predictor:
         per_cell = self.output in ("raw", "intensity")
         level = np.log(self.mass * area) if per_cell else normaliser.entropy
         score *= normaliser.scale
-        values = np.empty(len(score), dtype)
+        values: Array = np.empty(len(score), dtype)
         np.add(score, level - normaliser.log_total, out=values, casting="same_kind")
         np.exp(np.minimum(values, np.log(np.finfo(dtype).max) - 1, out=values), out=values)
         if self.output == "logistic":

@@ -35,6 +35,10 @@ def on_grid(cube: Cube, raster: Any, what: str) -> da.Array:
         plain = raster if isinstance(raster, da.Array) else np.asarray(raster)
         return cube.conform(xr.Variable(cube.dims[-plain.ndim :], plain))
 
+    if raster.ndim == 1 and raster.dims[0] in spatial:
+        # Such as ds.y > 30.
+        (other,) = set(spatial) - set(raster.dims)
+        raster = raster.chunk().expand_dims({other: cube.data[other].values})
     own = spatial_dims(raster)
     raster = raster.squeeze([d for d in raster.dims if d not in own and raster.sizes[d] == 1])
     if all(dim in raster.coords for dim in own):

@@ -52,7 +52,7 @@ class Layout:
             slice(int(e[i]), int(e[i + 1])) for e, i in zip(self.edges, index, strict=True)
         )
 
-    def holding(self, positions: Sequence[Array]) -> Array:
+    def holding(self, positions: Array) -> Array:
         """Give the flat number of the block that holds each position."""
         index = [
             np.searchsorted(e, p, "right") - 1 for e, p in zip(self.edges, positions, strict=True)
@@ -127,7 +127,7 @@ def reduction_graph(
         level = [(name, 1 + len(tasks) + i) for i in range(len(groups))]
         tasks |= {key: (_merge, plan, group) for key, group in zip(level, groups, strict=True)}
     tasks[name, 0] = (_wrap, level[0])
-    needs = [steps, Delayed(plan, steps.dask)]
+    needs: Any = [steps, Delayed(plan, steps.dask)]
     graph = HighLevelGraph.from_collections(name, tasks, needs)
     return da.Array(graph, name, ((1,),), meta=np.empty(0, object))
 

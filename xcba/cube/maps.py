@@ -1,6 +1,6 @@
 """Lazy maps: a function of the layers, evaluated block by block."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -59,7 +59,7 @@ def lazy_map(
 
 def lazy_stack(
     cube: Cube,
-    functions: Mapping[str, CellFunction],
+    functions: Mapping[Hashable, CellFunction],
     area: Array | float,
     name: str,
     attrs: Mapping[str, Any],
@@ -69,8 +69,9 @@ def lazy_stack(
     loaded = per_block(_Painter.load, painter, cube.arrays, "xcba-load", dtype=object)
     # Dask would fuse the read into every species' task. It does not fuse across a plain layer.
     held = f"xcba-hold-{tokenize(loaded)}"
-    tasks = {(held, *i): (tuple, (loaded.name, *i)) for i in np.ndindex(loaded.numblocks)}
-    graph = HighLevelGraph.from_collections(held, tasks, [loaded])
+    tasks: Any = {(held, *i): (tuple, (loaded.name, *i)) for i in np.ndindex(loaded.numblocks)}
+    needs: Any = [loaded]
+    graph = HighLevelGraph.from_collections(held, tasks, needs)
     blocks = da.Array(graph, held, loaded.chunks, meta=np.empty((0,) * loaded.ndim, object))
 
     table = np.empty(len(functions), object)

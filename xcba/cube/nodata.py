@@ -83,7 +83,7 @@ def decoder(name: str, layer: xr.Variable, chosen: Mapping[str, float | None]) -
     elif zero_fill:
         warn(
             f"Layer {name!r} has a Zarr fill_value of 0, so its true zeros count as missing. "
-            f"Pass nodata={{{name!r}: None}} to keep them, or nodata={{{name!r}: 0}} if it is meant."
+            f"Pass nodata={{{name!r}: None}} to keep them, or nodata={{{name!r}: 0}} if not."
         )
     missing = {value * done[0] + done[1] for value in declared if not np.isnan(value)}
     return Decoder(tuple(sorted(missing)), scale, offset, restore)

@@ -49,6 +49,7 @@ def overview(data: xr.DataArray, size: int) -> tuple[Array, Lattice]:
     for rows, columns, patch in reduce_blocks(
         pixels, cube.arrays, label="Drawing", source=cube.source, progress=None
     ):
-        np.add.at(sums, (slice(None), rows[:, None], columns), patch)
-    means = np.divide(*sums, out=np.full(sums.shape[1:], np.nan), where=sums[1] > 0)
+        for whole, part in zip(sums, patch, strict=True):
+            np.add.at(whole, (rows[:, None], columns), part)
+    means = np.divide(sums[0], sums[1], out=np.full(sums.shape[1:], np.nan), where=sums[1] > 0)
     return means, Lattice(x, y, lattice.crs)

@@ -61,9 +61,10 @@ def roc(presence: Array, background: Spread) -> tuple[Array, Array, Array]:
 
 
 def boyce(presence: Array, available: Array, weights: Array) -> float:
-    """Give the continuous Boyce index (Hirzel et al. 2006), in 101 windows a tenth of the range wide.
+    """Give the continuous Boyce index (Hirzel et al. 2006).
 
-    It is NaN where the ratio of presences to area does not vary.
+    It uses 101 windows a tenth of the range wide, and is NaN where the ratio of presences to
+    area does not vary.
     """
     low, high = min(presence.min(), available.min()), max(presence.max(), available.max())
     starts = low + (high - low) * np.linspace(0, 0.9, 101)

@@ -54,6 +54,11 @@ def legacy_encoding(sample: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
+def not_text(where: str) -> XcbaError:
+    """Word the error for a binary file."""
+    return XcbaError(f"{where} is not a table of text. Save the records as CSV.")
+
+
 def read_rows(
     stream: IO[bytes], encoding: str, is_header: Callable[[list[str]], bool], where: str
 ) -> tuple[list[str], str | None, Iterator[list[str]]]:
@@ -66,7 +71,7 @@ def read_rows(
     first: list[str] = []
     for _, line in islice(lines, HEADER_ROWS):
         if len(line) == _LINE or "\0" in line:
-            raise XcbaError(f"{where} is not a table of text. Save the records as CSV.")
+            raise not_text(where)
         splits = [(_loose(line, d), d) for d in _DELIMITERS]
         for fields, delimiter in splits:
             # A title can hold the words "longitude" and "latitude" too.

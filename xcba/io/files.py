@@ -64,6 +64,11 @@ class Place:
         """The extension, in lower case."""
         return self.name.suffix.lower()
 
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The options as Zarr and xarray take them, which refuse any for a local path."""
+        return {"storage_options": dict(self.options)} if self.options else {}
+
     def resolve(self) -> tuple[Any, str]:
         """Give the file system, and the path within it."""
         import fsspec

@@ -22,7 +22,7 @@ from xcba.io.coordinates import (
     numbers,
 )
 from xcba.io.dates import DATE_COLUMNS, parse_dates
-from xcba.io.delimited import legacy_encoding
+from xcba.io.delimited import legacy_encoding, not_text
 from xcba.io.files import Options, Place, is_path
 from xcba.io.tables import Table, open_table
 
@@ -133,6 +133,8 @@ class Reader:
                     return self._table(table, str(place))
                 return self._frame(table, str(place))
         except UnicodeDecodeError as error:
+            if b"\0" in error.object and not error.encoding.startswith(("utf-16", "utf-32")):
+                raise not_text(str(place)) from error
             if self.encoding is not None:
                 raise XcbaError(
                     f"{place} is not {self.encoding} text. Pass its encoding= to xcba.read_records."
@@ -226,7 +228,7 @@ def _as_frame(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame | dict):
         return source if isinstance(source, pd.DataFrame) else pd.DataFrame(source)
     array = np.asarray(source, object)
-    if array.ndim != 2 or array.shape[1] != 2:
+    if np.ndim(array) != 2 or np.size(array, 1) != 2:
         raise XcbaError(
             "Records must be a path, a DataFrame, a GeoDataFrame or an (m, 2) array of x and y, "
             f"not {type(source).__name__} of shape {array.shape}."

@@ -2,6 +2,7 @@
 
 import os
 import time
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -23,6 +24,12 @@ NETCDF = (".nc", ".nc4", ".cdf")
 # Seconds to wait before each further attempt at a remote read.
 WAITS = (0.2, 1.0, 3.0)
 _VSI = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/", "abfs": "/vsiaz/"}
+# GDAL would wait for ever on a connection that has stalled.
+_TIMEOUTS = {
+    "GDAL_HTTP_CONNECTTIMEOUT": "30",
+    "GDAL_HTTP_LOW_SPEED_TIME": "60",
+    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
+}
 _S3 = {
     "key": "AWS_ACCESS_KEY_ID",
     "secret": "AWS_SECRET_ACCESS_KEY",
@@ -33,6 +40,8 @@ _S3 = {
     "profile": "AWS_PROFILE",
     "region_name": "AWS_REGION",
 }
+# The opening for which this process last fetched each URL.
+_fetched: dict[str, str] = {}
 
 
 def attempt(place: Place, action: Callable[[bool], T], verb: str = "read") -> T:
@@ -69,18 +78,25 @@ class Stored:
 
 @dataclass(frozen=True)
 class _Bands:
-    """Bands of a raster. Each read opens it anew, so that threads share no GDAL handle."""
+    """Bands of a raster. Each read opens it anew, so that threads share no GDAL handle.
+
+    `opening` tells one call of `open_layers` from another.
+    """
 
     place: Place
     bands: tuple[int, ...]
     masked: bool
     version: tuple
+    opening: str
+
+    def __dask_tokenize__(self) -> tuple:
+        return self.place.url, self.bands, self.masked, self.version
 
     def __call__(self, slices: tuple[slice, ...]) -> Any:
         window = tuple((part.start, part.stop) for part in slices)
 
         def read(retry: bool) -> Any:
-            with _gdal(self.place, retry) as raster:
+            with _gdal(self.place, self.opening, retry) as raster:
                 values = raster.read(self.bands, window=window)
                 if not self.masked:
                     return values
@@ -90,7 +106,7 @@ class _Bands:
 
 
 @contextmanager
-def _gdal(place: Place, retry: bool) -> Iterator[Any]:
+def _gdal(place: Place, opening: str, retry: bool) -> Iterator[Any]:
     import rasterio
     from rasterio.session import DummySession
 
@@ -100,17 +116,20 @@ def _gdal(place: Place, retry: bool) -> Iterator[Any]:
     if not place.local:
         bucket = _VSI.get(place.protocol)
         path = bucket + path.split("://")[1] if bucket else f"/vsicurl/{path}"
-        config |= {"GDAL_HTTP_CONNECTTIMEOUT": "30", "GDAL_HTTP_LOW_SPEED_TIME": "60"}
-        config |= {"GDAL_HTTP_LOW_SPEED_LIMIT": "1"}
+        config |= {name: os.environ.get(name, value) for name, value in _TIMEOUTS.items()}
         if place.suffix in (".tif", ".tiff"):
             config["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
-        if retry:
-            # GDAL remembers a failed request as it does a good one.
-            config["CPL_VSIL_CURL_NON_CACHED"] = path
         # rasterio lets keys in only by way of a session.
         session.get_credential_options = lambda: _gdal_options(place)
-    with rasterio.Env(session=session, **config), rasterio.open(path, sharing=False) as raster:
-        yield raster
+    with rasterio.Env(session=session, **config):
+        if not place.local and (retry or _fetched.get(path) != opening):
+            # GDAL remembers failed requests, and files that have since been replaced. This
+            # option makes it forget them when a handle closes.
+            with rasterio.Env(session=session, CPL_VSIL_CURL_NON_CACHED=path):
+                rasterio.open(path, sharing=False).close()
+            _fetched[path] = opening
+        with rasterio.open(path, sharing=False) as raster:
+            yield raster
 
 
 def _gdal_options(place: Place) -> dict[str, str]:
@@ -119,7 +138,8 @@ def _gdal_options(place: Place) -> dict[str, str]:
     options |= options.pop("client_kwargs", {})
     config = {}
     if headers := options.pop("headers", None):
-        config["GDAL_HTTP_HEADERS"] = "\r\n".join(f"{k}: {v}" for k, v in headers.items())
+        # Without a line end, GDAL would split a lone header at its commas.
+        config["GDAL_HTTP_HEADERS"] = "".join(f"{k}: {v}\r\n" for k, v in headers.items())
     if place.protocol == "s3":
         config |= {name: value for key, name in _S3.items() if (value := options.pop(key, None))}
         if endpoint := options.pop("endpoint_url", None) or os.environ.get("AWS_ENDPOINT_URL"):
@@ -144,8 +164,10 @@ def open_raster(place: Place) -> list[Stored]:
     """Describe a GDAL raster. Bands stored side by side are read together."""
     from rasterio.enums import Interleaving, MaskFlags
 
+    opening = uuid.uuid4().hex
+
     def describe(retry: bool) -> list[Stored]:
-        with _gdal(place, retry) as raster:
+        with _gdal(place, opening, retry) as raster:
             grid = _raster_grid(raster, place)
             stem, described = place.name.stem, raster.descriptions
             names = [stem] if raster.count == 1 else [f"{stem}_{b}" for b in raster.indexes]
@@ -155,7 +177,7 @@ def open_raster(place: Place) -> list[Stored]:
             stored = []
             for group in [raster.indexes] if together else [(band,) for band in raster.indexes]:
                 masked = MaskFlags.per_dataset in raster.mask_flag_enums[group[0] - 1]
-                read = _Bands(place, tuple(group), masked, _version(place))
+                read = _Bands(place, tuple(group), masked, _version(place), opening)
                 headers = {names[band - 1]: _header(raster, band - 1) for band in group}
                 chunks = raster.block_shapes[group[0] - 1]
                 stored.append(Stored(place, read, headers, ("y", "x"), raster.shape, chunks, grid))
@@ -244,8 +266,7 @@ def _open_dataset(place: Place) -> xr.Dataset:
     }
     if place.suffix not in NETCDF:
         place.resolve()
-        extra = {"storage_options": dict(place.options)} if place.options else {}
-        return xr.open_dataset(place.url, engine="zarr", **options, **extra)
+        return xr.open_dataset(place.url, engine="zarr", **options, **place.keywords)
     fs, path = place.resolve()
     if fs.cat_file(path, 0, 3) == b"CDF":
         engine = "scipy"

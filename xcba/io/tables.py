@@ -164,7 +164,8 @@ def _workbook(stream: IO[bytes], is_header: IsHeader, stack: ExitStack) -> Table
     openpyxl = require("openpyxl", "excel", "Reading a workbook")
     book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
     stack.callback(book.close)
-    found, first = {}, []
+    found: dict[str, Table] = {}
+    first: list[str] = []
     for sheet in book.worksheets:
         # Some writers state a wrong size, which would cut the rows short.
         sheet.reset_dimensions()

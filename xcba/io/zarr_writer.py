@@ -80,10 +80,9 @@ def write_zarr(
     if not resume or marker is None:
         marker = _begin(data, staging, chunks, token, _free_separator(target))
 
-    options = {"storage_options": dict(staging.options)} if staging.options else {}
-    array = zarr.open_array(f"{staging.url}/{name}", mode="r+", zarr_format=3, **options)
-    with zarr.config.set({"array.write_empty_chunks": True}):
-        array = zarr.Array(type(array.async_array)(array.metadata, array.store_path))
+    array = zarr.open_array(f"{staging.url}/{name}", mode="r+", zarr_format=3, **staging.keywords)
+    # A chunk of sea must exist too, or it would look unwritten.
+    array = array.with_config({"write_empty_chunks": True})
     every = list(product(*map(range, data.data.numblocks)))
 
     def unwritten() -> list[Index]:
@@ -165,7 +164,7 @@ def _begin(
             zarr_format=3,
             encoding=encoding,
             safe_chunks=False,
-            storage_options=dict(staging.options) or None,
+            **staging.keywords,
         )
     marker = {"token": token, "root": _root(staging)}
     fs.rm_file(f"{path}/zarr.json")

@@ -128,7 +128,8 @@ class ModelPlots:
         fit, ax = self._model._fit, axes(ax, 5.5, 4.2)
         spread, _ = standardised(fit.searched())
         low, high = max(spread.scores[0], -6) - 1, min(spread.scores[-1], 6) + 1
-        ax.hist(spread.scores, 60, (low, high), True, spread.weights, color=INK, label="background")
+        bars = {"bins": 60, "range": (low, high), "density": True, "weights": spread.weights}
+        ax.hist(spread.scores, **bars, color=INK, label="background")
         z = np.linspace(min(low, -3.5), max(high, 3.5), 200)
         ax.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=ACCENT, label="normal")
         ax.set(xlabel="standardised score", ylabel="density")

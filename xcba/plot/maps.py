@@ -73,7 +73,7 @@ def draw_map(
 def _binned(
     sample: Cells, values: pd.Series, lattice: Lattice | None, whole: bool
 ) -> tuple[Array, Lattice]:
-    """Average the sample into pixels large enough that few on land are empty, unless it is `whole`."""
+    """Average the sample into pixels. Unless it is `whole`, they grow until few are empty."""
     known = np.isfinite(sample.x + sample.y)
     x, y, z = sample.x[known], sample.y[known], values.to_numpy()[known]
     if lattice is None:

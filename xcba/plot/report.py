@@ -102,6 +102,10 @@ def _note(text: str) -> str:
     return f'<p class="note">{escape(text)}</p>'
 
 
+def _folded(title: str, table: pd.DataFrame) -> str:
+    return f"<details><summary>{title}</summary>{table_html(table)}</details>"
+
+
 def _row(*cells: str) -> str:
     return f'<div class="row">{"".join(f"<div>{cell}</div>" for cell in cells)}</div>'
 
@@ -152,9 +156,10 @@ def _model(model: "Model", data: Any, level: str) -> str:
             _figure("Responses", *size, lambda figure: plot.responses(figure=figure), whole=True),
             heading("Importance"),
             _figure("Importance", 6, 1 + 0.25 * min(layers, 25), lambda ax: plot.importance(ax=ax)),
-            f"<details><summary>Coefficients</summary>{table_html(coef[coef != 0].to_frame())}</details>",
+            _folded("Coefficients", coef[coef != 0].to_frame()),
             heading("Diagnosis"),
-            f'<p class="verdict{"" if diagnosis.trusted else " warn"}">{escape(diagnosis.verdict)}</p>',
+            f'<p class="verdict{" warn" * (not diagnosis.trusted)}">',
+            f"{escape(diagnosis.verdict)}</p>",
             _row(
                 _figure(
                     "Scores against a normal curve", 4.8, 3.4, lambda ax: plot.normality(ax=ax)
@@ -171,8 +176,7 @@ def _records(survey: Survey) -> str:
     if len(dropped):
         columns = [c for c in (survey.species, "x", "y", "status") if c in dropped]
         more = f", the first {_DROPPED_ROWS}" * (len(dropped) > _DROPPED_ROWS)
-        table = table_html(dropped[columns][:_DROPPED_ROWS].astype(str))
-        text += f"<details><summary>Dropped records{more}</summary>{table}</details>"
+        text += _folded(f"Dropped records{more}", dropped[columns][:_DROPPED_ROWS].astype(str))
     return text
 
 

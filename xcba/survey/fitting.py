@@ -20,7 +20,8 @@ from xcba.survey.passes import warn_of_constants
 from xcba.survey.site import Site
 from xcba.survey.survey import Survey
 
-T, U = TypeVar("T"), TypeVar("U")
+T = TypeVar("T")
+U = TypeVar("U")
 Outcomes = dict[Hashable, Estimate | XcbaError]
 # Species that share each further pass. More would make a block's result large.
 _BATCH = 64
@@ -45,7 +46,7 @@ def in_parallel(function: Callable[[T], U], items: Iterable[T]) -> list[U | Xcba
 
 def all_in_parallel(function: Callable[[T], U], items: Iterable[T]) -> list[U]:
     """Call a function on each item, in threads, and raise the first error."""
-    results = []
+    results: list[U] = []
     for result in in_parallel(function, items):
         if isinstance(result, XcbaError):
             raise result
@@ -143,8 +144,9 @@ def _announce(outcomes: Outcomes) -> None:
         return
     if failed := [name for name, outcome in outcomes.items() if isinstance(outcome, XcbaError)]:
         warn(
-            f"{len(failed):,} of {len(outcomes):,} species could not be fitted: {listing(failed, 5)}. "
-            f"The .failed attribute has each reason. The first: {outcomes[failed[0]]}"
+            f"{len(failed):,} of {len(outcomes):,} species could not be fitted: "
+            f"{listing(failed, 5)}. The .failed attribute has each reason. The first: "
+            f"{outcomes[failed[0]]}"
         )
     if noted := {n: o.notes for n, o in outcomes.items() if isinstance(o, Estimate) and o.notes}:
         warn(

@@ -48,7 +48,7 @@ class Ledger:
         """Flags for the records that nothing has dropped yet."""
         return self.status == 0
 
-    def drop(self, flags: Array, reason: str) -> None:
+    def drop(self, flags: Array | np.bool_, reason: str) -> None:
         """Drop the flagged records that are still open."""
         if reason not in self.reasons:
             self.reasons.append(reason)
@@ -68,9 +68,10 @@ class Ledger:
         counts = np.bincount(self.status, minlength=len(self.reasons))
         dropped = {why: n for why, n in zip(self.reasons[1:], counts[1:], strict=True) if n}
         if set(dropped) - {DUPLICATE}:
+            advice = advice or "The status column of summary.records says which."
             warn(
                 f"Dropped {sum(dropped.values()):,} of {len(self.status):,} {what}: "
-                f"{counted(dropped)}. {advice or 'The status column of summary.records says which.'}"
+                f"{counted(dropped)}. {advice}"
             )
 
 

@@ -81,7 +81,7 @@ def look_up(
     sampler: Sampler | None,
     progress: bool | None,
 ) -> tuple[Part, Cells, list[Array]]:
-    """Run the pass. Give the distinct cells that hold records, and each record's place among them."""
+    """Run the pass. Give the distinct cells that hold records, and each record's place there."""
     reach = Reach.of(snap, site.origin.lattice)
     rows = [np.flatnonzero(points.ledger.open) for points in sets]
     position, x, y = (
@@ -193,6 +193,6 @@ def warn_of_constants(survey: Survey) -> None:
     )
     if flat.any():
         warn(
-            f"Constant over the background, so given coefficient 0: {listing(np.array(survey.names)[flat])}. "
-            "Leave such layers out with variables=."
+            "Constant over the background, so given coefficient 0: "
+            f"{listing(np.array(survey.names)[flat])}. Leave such layers out with variables=."
         )

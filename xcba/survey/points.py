@@ -99,7 +99,8 @@ def _project(x: Array, y: Array, crs: str | None, lattice: Lattice) -> tuple[Arr
     transformer = Transformer.from_crs(crs_of(crs), crs_of(lattice.crs), always_xy=True)
     # Older pyproj takes an array of one for a number.
     moved = transformer.transform(np.append(x, [0, 0]), np.append(y, [0, 0]))
-    return tuple(np.where(np.isfinite(v), v, np.nan)[:-2] for v in moved)  # type: ignore[return-value]
+    x, y = (np.where(np.isfinite(v), v, np.nan)[:-2] for v in moved)
+    return x, y
 
 
 def _misfit(x: Array, y: Array, crs: str | None, lattice: Lattice) -> str:
@@ -108,7 +109,7 @@ def _misfit(x: Array, y: Array, crs: str | None, lattice: Lattice) -> str:
 
     hint = "Check their CRS, which crs= sets."
     if fits(y, x, crs):
-        hint = "They would fit with the axes swapped: exchange the columns, or name them with x= and y=."
+        hint = "They would fit with the axes swapped: exchange them with x= and y=."
     elif fits(x, y, "EPSG:4326"):
         hint = "They would fit as longitude and latitude: pass crs='EPSG:4326'."
     return (

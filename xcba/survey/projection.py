@@ -67,7 +67,7 @@ def project(
 def settings_of(survey: Survey, estimate: Estimate) -> dict[str, Any]:
     """Collect the keywords that repeat a run. No path or credential is among them."""
     fits, tally = [asdict(one) for one in estimate.settings], survey.ground.region.tally
-    found = fits[0] if len(fits) == 1 else {"average_of": fits}
+    found: dict[str, Any] = fits[0] if len(fits) == 1 else {"average_of": fits}
     found["variables"] = list(survey.names)
     found["categorical"] = [
         n for n, flag in zip(tally.names, tally.categorical, strict=True) if flag

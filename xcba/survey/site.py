@@ -46,14 +46,26 @@ class Site:
     `reached` flags the blocks that a polygon mask does not rule out.
     """
 
+    options: SiteOptions
+    available: list[str]
+    cube: Cube
+    steps: Steps | None
+    categorical: Array
+    arrays: list[Any]
+    reached: Array
+    target_group: Any
+    layout: Layout
+    origin: Origin
+    reader: BlockReader
+
     def __init__(self, data: Labelled, options: SiteOptions, presence: Any = None) -> None:
         if not isinstance(options.seed, Integral):
             raise XcbaError(f"seed must be a whole number, not {options.seed!r}.")
         size = options.sample_size
         if not isinstance(size, Integral) or not 2 <= size <= limits.SAMPLE_SIZE:
             raise XcbaError(
-                f"sample_size must be a whole number from 2 to the limit of {limits.SAMPLE_SIZE:,}, "
-                f"not {size!r}. To use every cell, pass exact=True."
+                "sample_size must be a whole number from 2 to the limit of "
+                f"{limits.SAMPLE_SIZE:,}, not {size!r}. To use every cell, pass exact=True."
             )
         self.options, dataset = options, as_dataset(data)
         mask, bias = (_open(aid, dataset, options) for aid in (options.mask, options.bias))
@@ -146,7 +158,7 @@ class Site:
         if origin is None:
             raise XcbaError("This summary was made from tables, not from a cube. Call its .fit().")
         coded = [n for n, flag in zip(tally.names, tally.categorical, strict=True) if flag]
-        aids = {}
+        aids: dict[str, Any] = {}
         for name, used in (("mask", origin.masked), ("bias", origin.bias == "raster")):
             given = getattr(asked, name)
             aids[name] = getattr(earlier, name, None) if given is None and used else given
@@ -198,8 +210,9 @@ def _covers(nodata: Mapping[str, float | None], asked: Nodata) -> bool:
 def _same_layers(theirs: Sequence[str], ours: Sequence[str]) -> None:
     if odd := set(theirs) ^ set(ours):
         raise XcbaError(
-            f"The summary has another set of layers than this cube: they differ in {listing(sorted(odd))}. "
-            "Choose the summary's layers with variables=, or leave out summary= to scan again."
+            "The summary has another set of layers than this cube: they differ in "
+            f"{listing(sorted(odd))}. Choose the summary's layers with variables=, or leave out "
+            "summary= to scan again."
         )
 
 

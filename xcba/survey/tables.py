@@ -131,7 +131,7 @@ def _weights(weights: Any, rows: int) -> Array:
     w = np.ones(rows) if weights is None else np.asarray(weights, np.float64)
     if w.shape != (rows,) or not (np.isfinite(w) & (w >= 0)).all():
         raise XcbaError(
-            f"weights needs a finite number, zero or more, for each of the {rows:,} background rows."
+            f"weights needs a finite number, zero or more, for each of {rows:,} background rows."
         )
     return w
 

@@ -1,7 +1,5 @@
 """Pick cells out of a block."""
 
-import numpy as np
-
 from xcba.core import Array
 from xcba.core.cells import scramble
 from xcba.core.kernels.jit import kernel
@@ -12,7 +10,15 @@ _AHEAD = 24
 
 
 @kernel()
-def below(row_keys: Array, column_keys: Array, valid: Array, bound: int, hit: Array, words: Array, out: Array) -> int:
+def below(
+    row_keys: Array,
+    column_keys: Array,
+    valid: Array,
+    bound: int,
+    hit: Array,
+    words: Array,
+    out: Array,
+) -> int:
     """Write the flat index and the id of valid cells with an id up to `bound`, while they fit.
 
     Return how many there are. `hit` is a row of zero bytes to work in, and `words` the same memory.

@@ -21,10 +21,12 @@ def kernel(*, fastmath: bool = False, inner: bool = False) -> Callable[[Callable
         "fastmath": fastmath,
         "no_cfunc_wrapper": True,
     }
+    if inner:
+        options |= {"no_cpython_wrapper": True, "forceinline": True}
 
     def compile_(function: Callable) -> Any:
         if inner:
-            return njit(no_cpython_wrapper=True, forceinline=True, **options)(function)
+            return njit(**options)(function)
         try:
             return njit(cache=True, **options)(function)
         except RuntimeError:

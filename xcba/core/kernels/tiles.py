@@ -44,7 +44,7 @@ def extremes(layers: int) -> Array:
 @kernel(inner=True)
 def _stretch(
     address: int, wide: bool, start: int, n: int, tile: Array, row: int
-) -> tuple[int, bool]:
+) -> tuple[int | np.int64, bool]:
     """Locate n values in whole vectors. A ragged end is copied to a row and padded with NaN."""
     if n % LANES == 0:
         return address + start * (8 if wide else 4), wide
@@ -106,7 +106,7 @@ def fill(
     centre: Array,
     ends: Array,
     tile: Array,
-) -> tuple[int, int]:
+) -> tuple[int, int | np.int64]:
     """Fill a tile with √w (x - centre), a row a layer, then a row of √w.
 
     The tile's last row holds the n cells' √w, and the one before is scratch. Vectors with no
