@@ -1,11 +1,14 @@
 import os
 
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
 import xcba
 from tests.helpers import landscape, records_on
 from xcba.datasets.cache import checksums, data_dir
+
+pytest_plugins = ["tests.servers"]
 
 settings.register_profile(
     "seeded",
@@ -22,6 +25,8 @@ os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     AWS_ACCESS_KEY_ID="dummy",
     AWS_SECRET_ACCESS_KEY="dummy",
+    # The servers share this process, so a GDAL call that keeps the GIL can stall them.
+    GDAL_HTTP_LOW_SPEED_TIME="4",
     MPLBACKEND="agg",
     PROJ_NETWORK="OFF",
 )
@@ -62,8 +67,6 @@ def model(summary):
 @pytest.fixture(scope="session")
 def community(cube):
     """Three species, and a fourth with one record."""
-    import pandas as pd
-
     niches = {"ant": {"bio1": 0.03}, "bee": {"bio2": -0.03}, "cat": {"bio3": 0.02}}
     tables = [
         xcba.datasets.virtual_species(cube, n, records=60).records.assign(species=name)

@@ -45,6 +45,13 @@ def s3():
     server.stop()
 
 
+@pytest.fixture
+def aws(s3, monkeypatch):
+    """The same server, as the default of this process and its children."""
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3["endpoint_url"])
+    return s3
+
+
 class Ranges(BaseHTTPRequestHandler):
     """Serves files with range requests. `server.fault` may give a status, or "drop"."""
 
@@ -61,6 +68,7 @@ class Ranges(BaseHTTPRequestHandler):
         if asked:
             start = int(asked[1]) if asked[1] else stop - int(asked[2])
             stop = min(int(asked[2]) + 1, stop) if asked[1] and asked[2] else stop
+        server.headers = self.headers
         fault = server.fault(name, start) if body else None
         if isinstance(fault, int):
             return self.send_error(fault)

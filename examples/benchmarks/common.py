@@ -50,7 +50,7 @@ def read_floor(cube):
 
 
 def read_floor_by_chunk(cube):
-    """The same with one task a chunk, which lets memory be reused sooner."""
+    """Do the same with one task a chunk, which lets memory be reused sooner."""
     compute(*(da.map_blocks(_nothing, v.data, chunks=(1, 1), dtype=bool) for v in cube.values()))
 
 

@@ -44,7 +44,9 @@ def workers():
         os.sched_setaffinity(0, cores[:count])
         with LocalCluster(n_workers=count, **LOOPBACK) as cluster, Client(cluster):
             fit_and_map(*zarr_cube())
-            times[count] = min(seconds(lambda: xr.open_zarr(path).cba.fit(records)) for _ in range(2))
+            times[count] = min(
+                seconds(lambda: xr.open_zarr(path).cba.fit(records)) for _ in range(2)
+            )
         show(f"fit 13312 x 13312 on {count} worker(s)", times[count], "s")
     os.sched_setaffinity(0, cores)
     show("one worker on one core / two on two", times[1] / times[2], "x", "1.7 or more")
@@ -56,15 +58,30 @@ def graph():
 
     for side in (50, 100, 141):
         store = FOLDER / "empty.zarr"
-        xcba.datasets.virtual_landscape(1024 * side, layers=19).to_zarr(store, mode="w", compute=False)
+        xcba.datasets.virtual_landscape(1024 * side, layers=19).to_zarr(
+            store, mode="w", compute=False
+        )
         cube = xr.open_zarr(store)
-        with ThreadPoolExecutor(1) as pool, LocalCluster(n_workers=0, **LOOPBACK) as cluster, Client(cluster):
+        with (
+            ThreadPoolExecutor(1) as pool,
+            LocalCluster(n_workers=0, **LOOPBACK) as cluster,
+            Client(cluster),
+        ):
             start = time.perf_counter()
             running = pool.submit(cube.cba.fit, zarr_cube()[1])
-            while not cluster.scheduler.unrunnable and not cluster.scheduler.queued and not running.done():
+            while (
+                not cluster.scheduler.unrunnable
+                and not cluster.scheduler.queued
+                and not running.done()
+            ):
                 time.sleep(0.05)
             cluster.sync(_idle)
-            show(f"build and submit {side**2:,} blocks", time.perf_counter() - start, "s", "10 for 10,000")
+            show(
+                f"build and submit {side**2:,} blocks",
+                time.perf_counter() - start,
+                "s",
+                "10 for 10,000",
+            )
 
 
 async def _idle():
@@ -78,7 +95,10 @@ def start_up():
     setup = "import xcba; ds = xcba.datasets.virtual_landscape(64, sea=0).compute()"
     fit = "ds.cba.fit([(20, 30), (21, 32), (25, 31)])"
     with tempfile.TemporaryDirectory() as cache:
-        for label, target in (("first fit after installing", "10"), ("first fit in a later process", "1")):
+        for label, target in (
+            ("first fit after installing", "10"),
+            ("first fit in a later process", "1"),
+        ):
             show(label, child("-c", timed(setup, fit), NUMBA_CACHE_DIR=cache), "s", target)
 
 
@@ -87,11 +107,18 @@ def billion():
         sys.exit("The billion-cell cube needs 20 GB of free disk.")
     small, large = zarr_cube(), zarr_cube((31744, 31744))
     try:
-        with LocalCluster(n_workers=2, memory_limit="1.5GB", **LOOPBACK) as cluster, Client(cluster) as client:
+        with (
+            LocalCluster(n_workers=2, memory_limit="1.5GB", **LOOPBACK) as cluster,
+            Client(cluster) as client,
+        ):
             fit_and_map(*small)
             usual = np.median([seconds(lambda: fit_and_map(*small)) for _ in range(3)])
             whole = seconds(lambda: fit_and_map(*large, "billion.zarr"))
-            spilled = client.run(lambda dask_worker: sum(v for k, v in dask_worker.digests_total.items() if "disk-write" in str(k)))
+            spilled = client.run(
+                lambda dask_worker: sum(
+                    v for k, v in dask_worker.digests_total.items() if "disk-write" in str(k)
+                )
+            )
             peak = client.run(peak_megabytes)
         show("fit and map, standard cube", usual, "s")
         show("fit and map, 1.008 billion cells", whole, "s")
@@ -115,6 +142,12 @@ if __name__ == "__main__":
         fit_and_map(*zarr_cube((int(sys.argv[2]),) * 2), sys.argv[3])
         print(peak_megabytes())
     else:
-        parts = {"start_up": start_up, "memory": memory, "workers": workers, "graph": graph, "billion": billion}
+        parts = {
+            "start_up": start_up,
+            "memory": memory,
+            "workers": workers,
+            "graph": graph,
+            "billion": billion,
+        }
         for name in sys.argv[1:] or list(parts)[:-1]:
             parts[name]()

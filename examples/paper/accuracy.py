@@ -61,7 +61,11 @@ def with_elapid():
 def row(table):
     tuned = table.region.isin(REGIONS[:3])
     means = {"all": table.auc.mean(), "AWT, CAN, NSW": table.auc[tuned].mean()}
-    return means | table[~tuned].groupby("region").auc.mean().to_dict() | {"seconds": table.seconds.sum()}
+    return (
+        means
+        | table[~tuned].groupby("region").auc.mean().to_dict()
+        | {"seconds": table.seconds.sum()}
+    )
 
 
 if __name__ == "__main__":
@@ -73,7 +77,9 @@ if __name__ == "__main__":
         fits = {
             "maxent, auto": lambda r: summarize(r).fit(method="maxent", features="auto"),
             "rgm, auto": lambda r: summarize(r).fit(features="auto"),
-            "gamma -0.25, auto": lambda r: summarize(r).fit(method="gamma", gamma=-0.25, features="auto"),
+            "gamma -0.25, auto": lambda r: summarize(r).fit(
+                method="gamma", gamma=-0.25, features="auto"
+            ),
             "average of four": lambda r: recipe(summarize(r)),
             "maxent, auto, target group": target_group,
         }

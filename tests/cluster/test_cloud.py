@@ -146,3 +146,18 @@ def test_credentials_stay_out_of_messages(web, cube):
         with pytest.raises(XcbaError, match=name) as caught:
             read(f"{host}/{name}?X-Amz-Signature=hunter" + "2")
         assert "hunter2" not in "".join(traceback.format_exception(caught.value))
+
+
+def test_headers_reach_the_server_whole(web, cube):
+    write_raster(web.root / "a.tif", cube.bio1.values, cube)
+    headers = {"X-Note": 'image/tiff, */*; note: "a\\b"'}
+    xcba.open_layers(f"{web.url}/a.tif", storage_options={"headers": headers}).compute()
+    assert web.headers["X-Note"] == headers["X-Note"]
+
+
+def test_a_replaced_cog_is_read_afresh(cube, model, s3, client):
+    url, whole = "s3://data/replaced.tif", model.predict(cube).compute()
+    for expected in (whole, (1 - whole)[:50]):
+        xcba.write(expected, url, storage_options=s3, overwrite=True)
+        (found,) = xcba.open_layers(url, storage_options=s3, chunks=20).values()
+        np.testing.assert_array_equal(found, expected)

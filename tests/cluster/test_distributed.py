@@ -63,7 +63,7 @@ def test_a_cog_needs_no_disk_that_workers_share(cube, model, client, tmp_path):
     np.testing.assert_array_equal(
         locally(lambda: xcba.open_layers(tmp_path / "map.tif").cloglog.values), model.predict(cube)
     )
-    with pytest.raises(xcba.XcbaError, match="map.zarr"):
+    with pytest.raises(xcba.XcbaError, match=r"map\.zarr"):
         xcba.write(model.predict(cube), tmp_path / "map.zarr")
 
 

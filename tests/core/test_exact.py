@@ -43,8 +43,10 @@ def test_exact_fits_equal_those_with_every_cell_in_memory(cube, records, keyword
     assert exact.objective == pytest.approx(whole.objective, abs=1e-7)
     assert exact.intercept == pytest.approx(whole.intercept, abs=2e-3)
     np.testing.assert_allclose(exact.predict(cube), whole.predict(cube), atol=2e-4)
+    # Its scores are binned, so a cell can change places with its neighbour in rank.
+    slack = 0.1 + 100 * float(whole.predict(cube, "raw").max())
     np.testing.assert_allclose(
-        exact.predict(cube, "cumulative"), whole.predict(cube, "cumulative"), atol=0.5
+        exact.predict(cube, "cumulative"), whole.predict(cube, "cumulative"), atol=slack
     )
     assert float(exact.predict(cube, "raw").sum()) == pytest.approx(1, abs=1e-5)
 

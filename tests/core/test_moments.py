@@ -1,3 +1,4 @@
+import itertools
 from functools import reduce
 
 import numpy as np
@@ -21,7 +22,7 @@ def test_merged_blocks_match_numpy(seed, p, n, gaps):
         layer[1:][rng.random(n - 1) < gaps / p] = rng.choice([np.nan, np.inf, -3.4e38])
     weights = rng.uniform(0.1, 5, n) * np.append(True, rng.random(n - 1) > 0.1)
     edges = [0, *np.sort(rng.integers(0, n, 3)), n]
-    parts = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+    parts = [slice(a, b) for a, b in itertools.pairwise(edges)]
     blocks = [measure(Columns(v[part] for v in layers), weights[part]) for part in parts]
     found = reduce(Moments.merge, (moments for moments, _ in blocks))
 

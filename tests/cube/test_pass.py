@@ -256,3 +256,8 @@ def test_progress(cube, monkeypatch, stream, progress, shown):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     cube.cba.summarize(progress=progress)
     assert "9/9" in sys.stderr.getvalue() if shown else not sys.stderr.getvalue()
+
+
+def test_a_mask_along_one_axis(cube):
+    for mask in (cube.y > 30, cube.x < 25):
+        assert cube.cba.summarize(mask=mask).background.n_cells == cube.bio1.where(mask).count()

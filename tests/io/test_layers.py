@@ -294,9 +294,9 @@ def test_a_corrupt_chunk_is_an_error_that_names_the_source(cube, records, model,
         broken = path / "bio2/c/1/1"
     broken.write_bytes(broken.read_bytes()[:-200])
     opened = xr.open_zarr(path) if kind == "plain zarr" else open_layers(path)
-    with pytest.raises(XcbaError, match="Could not read .*damaged"):
+    with pytest.raises(XcbaError, match=r"Could not read .*damaged"):
         opened.cba.fit(records)
-    with pytest.raises(XcbaError, match="Could not read .*damaged"):
+    with pytest.raises(XcbaError, match=r"Could not read .*damaged"):
         xcba.write(model.predict(opened), tmp_path / "map.zarr")
 
 

@@ -11,7 +11,6 @@ import pytest
 import xarray as xr
 from pyproj import Transformer
 
-import xcba
 from tests.helpers import assert_same_fit
 from xcba import XcbaError, XcbaWarning, limits, read_records
 
@@ -104,7 +103,7 @@ def test_of_two_pairs_the_geographic_one_is_used(cube, table, model):
 
 def test_unknown_columns_name_the_remedy(cube, table, model, tmp_path):
     table.set_axis(["sp", "E", "N"], axis=1).to_csv(tmp_path / "r.csv", index=False)
-    with pytest.raises(XcbaError, match="among 'sp', 'E', 'N'. Name them with x= and y="):
+    with pytest.raises(XcbaError, match=r"among 'sp', 'E', 'N'\. Name them with x= and y="):
         cube.cba.fit(tmp_path / "r.csv")
     assert_same_fit(cube.cba.fit(tmp_path / "r.csv", x="E", y="N"), model)
 
@@ -147,7 +146,7 @@ def test_quoted_fields_and_ragged_rows(tmp_path):
         and np.isnan(found.x[4])
     )
     path.write_text("lon,lat\n1,5,2,5\n")
-    with pytest.raises(XcbaError, match="Line 2 .* has 4 fields"):
+    with pytest.raises(XcbaError, match=r"Line 2 .* has 4 fields"):
         read_records(path)
 
 
@@ -311,10 +310,10 @@ def test_records_that_miss_the_grid(cube, table):
     cube, table = cube.assign_coords(x=cube.x - 70), table.assign(lon=table.lon - 70)
     swapped = table.assign(lon=table.lat, lat=table.lon)
     with pytest.raises(
-        XcbaError, match="records span x .* the grid x -60 to -20, y 20 to 50.* axes swapped"
+        XcbaError, match=r"records span x .* the grid x -60 to -20, y 20 to 50.* axes swapped"
     ):
         cube.cba.fit(swapped)
-    with pytest.warns(XcbaWarning, match="80 off the grid.* axes swapped"):
+    with pytest.warns(XcbaWarning, match=r"80 off the grid.* axes swapped"):
         cube.cba.fit(pd.concat([swapped, table[:20]]))
 
 
@@ -324,7 +323,7 @@ def test_records_that_miss_the_grid(cube, table):
 )
 def test_files_without_records(cube, tmp_path, content):
     (tmp_path / "r.csv").write_bytes(content)
-    with pytest.raises(XcbaError, match="r.csv|no records"):
+    with pytest.raises(XcbaError, match=r"r.csv|no records"):
         cube.cba.fit(tmp_path / "r.csv")
 
 

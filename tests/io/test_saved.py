@@ -22,7 +22,7 @@ def test_a_model_comes_back_whole(cube, records, summary, tmp_path, kind):
     cube = cube.assign(soil=cube.bio1 // 50) if kind == "categorical" else cube
     keywords = {
         "hinge": {"features": "lqpht", "tau": {"hinge": 0.2}},
-        "exact": {"method": "maxent", "exact": True, "sample_size": 500},
+        "exact": {"method": "maxent", "exact": True, "sample_size": 2000},
         "bias": {"bias": cube.bio2 * 1},
         "target group": {"bias": records_on(cube, 500, seed=2)},
         "categorical": {"categorical": "soil"},
@@ -71,7 +71,7 @@ def test_newer_and_damaged_files(model, tmp_path):
             xcba.load(path)
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("manifest.json", json.dumps({"format": 2}))
-    with pytest.raises(XcbaError, match="newer xcba.*Upgrade"):
+    with pytest.raises(XcbaError, match=r"newer xcba.*Upgrade"):
         xcba.load(path)
 
 
@@ -88,6 +88,7 @@ def test_a_failed_save_leaves_the_old_file(summary, model, tmp_path, monkeypatch
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.filterwarnings("ignore:The map rests on")
 def test_files_of_format_1_still_open():
     """These files are never made again: see tests/fixtures/README.md."""
     folder = FIXTURES / "format-1"

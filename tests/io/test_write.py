@@ -72,7 +72,7 @@ def test_each_shard_is_written_once(cube, model, tmp_path, monkeypatch):
 def test_an_earlier_map_survives_until_it_is_replaced(cube, model, tmp_path, name):
     first, second, path = model.predict(cube), model.predict(cube, clamp=False) / 2, tmp_path / name
     xcba.write(first, path)
-    with pytest.raises(XcbaError, match="exists.*overwrite=True"):
+    with pytest.raises(XcbaError, match=r"exists.*overwrite=True"):
         xcba.write(second, path)
 
     def failing(block, block_id=None):

@@ -28,7 +28,7 @@ def test_several_names_need_a_choice(cube, community):
 
 
 def test_one_record_is_too_few(cube, records):
-    with pytest.raises(XcbaError, match="Fewer than two usable records.*1 duplicate"):
+    with pytest.raises(XcbaError, match=r"Fewer than two usable records.*1 duplicate"):
         cube.cba.fit(records.iloc[[0, 0]])
 
 

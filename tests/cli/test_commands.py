@@ -1,0 +1,127 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import xarray as xr
+
+import xcba
+from tests.helpers import assert_same_fit, tables, write_layers
+from xcba.cli import main
+
+
+@pytest.fixture
+def run(cube, records, tmp_path, monkeypatch, capsys):
+    """Run a command in a folder with layers and records. Give its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    write_layers(tmp_path / "bio", cube)
+    records.to_csv("records.csv", index=False)
+
+    def command(line):
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return command
+
+
+def band(path):
+    with rasterio.open(path) as raster:
+        return raster.read(1)
+
+
+def test_from_layers_to_a_report(run, cube, model):
+    status, out, err = run("summarize bio/*.tif -r records.csv -o s.xcba --json")
+    assert (status, err) == (0, "")
+    assert json.loads(out)["n_cells"] == cube.bio1.count()
+    facts = json.loads(run("fit s.xcba -o m.xcba --json")[1])
+    assert facts["coef"] == pytest.approx(model.coef.to_dict())
+
+    assert run("predict m.xcba bio -o map.zarr --output link")[0] == 0
+    written = xr.open_zarr("map.zarr")["link"]
+    np.testing.assert_allclose(written, model.predict(cube, "link"), atol=1e-5)
+    assert json.loads(run("evaluate m.xcba --json")[1]) == pytest.approx(model.evaluate().to_dict())
+    held_out = json.loads(run("evaluate m.xcba bio -r records.csv --json")[1])
+    assert held_out["auc"] == pytest.approx(model.evaluate()["auc"], abs=0.02)
+    assert run("report m.xcba bio -o r.html")[0] == 0
+    assert open("r.html").read().count("<img") == 5  # noqa: SIM115
+
+
+def test_flags_reach_the_library(run, cube, records):
+    flags = "--method maxent --features lq --variables bio1 bio2 --no-area --regularization 2"
+    assert run(f"fit bio -r records.csv -o m.xcba --map m.tif {flags}")[0] == 0
+    keywords = {"variables": ["bio1", "bio2"], "area": False, "regularization": 2}
+    expected = cube.cba.fit(records, method="maxent", features="lq", **keywords)
+    assert_same_fit(xcba.load("m.xcba"), expected)
+    np.testing.assert_allclose(band("m.tif"), expected.predict(cube), atol=1e-6)
+    assert run("fit bio --summary m.xcba -r records.csv -o again.xcba --exact")[0] == 0
+    assert_same_fit(xcba.load("again.xcba"), expected.summary.fit())
+
+
+def test_a_maxent_users_files_work_as_they_are(run, cube, community, tmp_path):
+    write_layers(tmp_path / "asc", cube, ".asc", driver="AAIGrid", crs=None)
+    names = {"ant": "../../Ant é", "bee": "=Bee<script>", "cat": "bee script", "dodo": "dodo"}
+    samples = community.replace({"species": names})[["species", "x", "y"]]
+    samples.set_axis(["species", "longitude", "latitude"], axis=1).to_csv("s.csv", index=False)
+    status, out, err = run("fit asc -r s.csv -o m.xcba --json")
+    assert status == 0 and list(json.loads(out)["failed"]) == ["dodo"]
+    assert "--layers-crs 'EPSG:4326'" in err and len(err.splitlines()) == 2
+
+    status, out, _ = run("predict m.xcba asc -o maps/ --json")
+    written, models = json.loads(out)["written"], xcba.load("m.xcba")
+    assert sorted(written) == sorted(map(str, (tmp_path / "maps").iterdir()))
+    assert len({path.casefold() for path in written}) == 3
+    for path, (name, model) in zip(written, models.items(), strict=True):
+        alone = cube.cba.fit(samples[samples.species == name], area=False)
+        assert_same_fit(model, alone, 1e-6)
+        np.testing.assert_allclose(band(path), alone.predict(cube), atol=1e-5)
+    assert set(json.loads(run("evaluate m.xcba --json")[1])) == set(models)
+
+
+def test_samples_with_data(run):
+    background, presence = tables()
+    names = {"back.csv": "background", "swd.csv": ["=1+1", "sloth"] * 30}
+    for (path, species), table in zip(names.items(), (background, presence), strict=True):
+        place = pd.DataFrame({"species": species, "longitude": table.a, "latitude": table.b})
+        place.join(table).to_csv(path, index=False)
+    assert run("fit back.csv -r swd.csv -o m.xcba --method maxent")[0] == 0
+    assert run("predict m.xcba back.csv -o p.csv")[0] == 0
+    found = pd.read_csv("p.csv")
+    assert list(found) == ["x", "y", "'=1+1", "sloth"]
+    expected = xcba.Summary.from_tables(background, presence[1::2]).fit(method="maxent")
+    np.testing.assert_allclose(found["sloth"], expected.predict(background), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fit nowhere -r records.csv", "does not exist"),
+        ("fit bio -r nowhere.csv", "does not exist"),
+        ("fit bio", "--records"),
+        ("fit bio -r bio/bio1.tif", "not a table"),
+        ("fit bio -r records.csv --variables bio9", "Unknown layer"),
+        ("fit bio -r records.csv --features cubic", "Unknown feature class"),
+        ("fit bio -r records.csv --method forest", "invalid choice"),
+        ("fit bio -r records.csv --x y --y x --crs EPSG:3857", "No record is on the grid"),
+        ("fit bio -r records.csv -o records.csv", "pass --overwrite"),
+        ("fit bio -r records.csv --map map.png", ".zarr or .tif"),
+        ("fit bio -r records.csv --storage-options {", "--storage-options"),
+        ("fit bio -r records.csv --nodata none --nodata bio1=3", "--nodata"),
+        ("predict records.csv bio -o m.tif", "not saved by xcba"),
+        ("", "COMMAND"),
+    ],
+)
+def test_bad_input_gets_one_line(run, line, words):
+    status, out, err = run(line)
+    assert status in (1, 2) and not out
+    assert err.startswith("xcba: error: ") and err.count("\n") == 1 and words in err
+
+
+def test_the_command_is_installed():
+    done = subprocess.run([sys.executable, "-m", "xcba", "--version"], capture_output=True)
+    assert done.stdout.decode().split() == ["xcba", xcba.__version__]

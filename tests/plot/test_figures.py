@@ -1,0 +1,89 @@
+import sys
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import xcba
+from tests.helpers import tables
+
+ATTACK = "<script>alert(1)</script>"
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data + "\n"
+
+
+def test_the_map_is_the_mean_of_its_cells(cube, model):
+    ax = model.plot.map(cube, size=16)
+    expected = model.predict(cube).coarsen(y=5, x=5).mean()
+    np.testing.assert_allclose(ax.images[0].get_array().filled(np.nan), expected, rtol=1e-5)
+    west, south, east, north = cube.rio.bounds()
+    np.testing.assert_allclose(ax.images[0].get_extent(), (west, east, south, north))
+    assert len(ax.collections[0].get_offsets()) == len(model.summary.presences)
+
+
+def test_a_map_from_the_sample_reads_no_cube(cube, model):
+    image = model.plot.map().images[0].get_array().filled(np.nan)
+    np.testing.assert_allclose(image, model.predict(cube), atol=1e-6)
+    with pytest.raises(xcba.XcbaError, match="no coordinates"):
+        xcba.Summary.from_tables(*tables()).fit().plot.map()
+
+
+def test_figures_show_the_models_numbers(model):
+    widths = [bar.get_width() for bar in model.plot.importance().patches]
+    np.testing.assert_allclose(widths[::-1], model.importance())
+    assert len(model.plot.coefficients().patches) == np.count_nonzero(model.coef)
+    for ax, curve in zip(model.plot.responses().axes, model.responses().values(), strict=True):
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), curve)
+    false, hits = model.plot.roc().lines[0].get_data()
+    assert -np.trapezoid(hits, false) == pytest.approx(model.evaluate()["auc"], abs=0.01)
+    assert {text.get_text() for text in model.plot.path().get_legend().texts} > set(
+        model.coef.index
+    )
+    bars = model.plot.normality().patches
+    assert sum(bar.get_width() * bar.get_height() for bar in bars) == pytest.approx(1)
+
+
+def test_a_report_is_whole_and_names_stay_text(cube, community, tmp_path):
+    cube = cube.rename(bio3=f"{ATTACK}$x^$").assign(soil=cube.bio1 // 80)
+    records = community.query("species != 'cat'").replace({"ant": ATTACK, "dodo": f"{ATTACK}2"})
+    records.loc[0, "x"] = np.nan
+    with pytest.warns(xcba.XcbaWarning):
+        models = cube.cba.fit(records, species="species", categorical="soil", seed=7)
+    models.report(tmp_path / "set.html", cube)
+    models[ATTACK].report(tmp_path / "one.html")
+    for name, pictures in {"set.html": 11, "one.html": 5}.items():
+        page = Page((tmp_path / name).read_text("utf-8"))
+        assert "script" not in page.tags and page.tags.count("img") == pictures
+        assert all(link.startswith("data:") for link in page.links)
+        for words in (ATTACK, "no coordinates", "seed=7", "auc", "Responses", "Diagnosis"):
+            assert words in page.text
+    for shown in (models, models.summary, models[ATTACK]):
+        page = Page(shown._repr_html_())
+        assert "script" not in page.tags and ATTACK in page.text
+    with pytest.raises(xcba.XcbaError, match="exists"):
+        models.report(tmp_path / "set.html", overwrite=False)
+
+
+def test_without_matplotlib_the_extra_is_named(model, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(xcba.XcbaError, match=r"xcba\[plot\]"):
+        model.plot.roc()

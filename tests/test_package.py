@@ -1,0 +1,61 @@
+"""What is promised to users: these names stay, and nothing joins them by accident."""
+
+import inspect
+import os
+import subprocess
+import sys
+
+import xcba
+from xcba.accessor import Accessor
+
+PUBLIC = {
+    xcba.Summary: "background cross_validate fit from_tables merge path presences records save "
+    "select tune",
+    xcba.Model: "binary clamping coef diagnose evaluate importance jackknife novelty plot predict "
+    "report responses save summary thresholds",
+    xcba.ModelSet: "binary coef evaluate predict report richness save",
+    Accessor: "fit predict summarize",
+}
+
+
+def test_public_names():
+    assert " ".join(xcba.__all__) == (
+        "Model ModelSet Summary XcbaError XcbaWarning __version__ auc average datasets jeffreys "
+        "load open_layers read_records write"
+    )
+    for cls, names in PUBLIC.items():
+        assert sorted(name for name in vars(cls) if name[0] != "_") == names.split()
+
+
+def test_fit_takes_the_keywords_of_both_steps_with_their_defaults():
+    fit = inspect.signature(Accessor.fit).parameters
+    for step in (Accessor.summarize, xcba.Summary.fit):
+        for name, parameter in inspect.signature(step).parameters.items():
+            assert name == "tile" or fit[name].default == parameter.default
+
+
+def test_importing_loads_no_heavy_or_optional_package():
+    code = (
+        "import sys, xarray, dask.array, rioxarray; before = set(sys.modules); import xcba; "
+        "print(*{name.split('.')[0] for name in set(sys.modules) - before})"
+    )
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "xcba" in loaded
+    assert not loaded & {"numba", "matplotlib", "zarr", "distributed", "pooch", "geopandas"}
+
+
+def test_a_fit_works_with_nowhere_to_cache(tmp_path):
+    code = (
+        "import xcba; ds = xcba.datasets.virtual_landscape(8, sea=0); "
+        "print(ds.cba.summarize().background.n_cells)"
+    )
+    # No folder can be made under a file, even by root.
+    (tmp_path / "file").touch()
+    nowhere = {
+        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | nowhere, capture_output=True, text=True
+    )
+    assert done.stdout.strip() == "64", done.stderr
