@@ -1,6 +1,8 @@
 """The standard cube, and ways to time things on it."""
 
 import os
+import subprocess
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -66,6 +68,18 @@ def race(actions, rounds=7):
         action()
     times = [{name: seconds(action) for name, action in actions.items()} for _ in range(rounds)]
     return pd.DataFrame(times).median()
+
+
+def child(*arguments, **environment):
+    """Run Python in a new process, and give the number that it prints."""
+    command = [sys.executable, *arguments]
+    return float(subprocess.check_output(command, env=os.environ | environment).split()[-1])
+
+
+def peak_megabytes():
+    """Give this process's peak resident memory. Unlike getrusage, it leaves out the parent's."""
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1000
 
 
 def show(label, value, unit="", target=""):

@@ -2,14 +2,14 @@
 
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import xarray as xr
-from common import FOLDER, seconds, show, zarr_cube
+from common import FOLDER, child, peak_megabytes, seconds, show, zarr_cube
 from distributed import Client, LocalCluster
 
 import xcba
@@ -20,12 +20,6 @@ LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_pe
 def fit_and_map(path, records, target="map.zarr"):
     cube = xr.open_zarr(path)
     xcba.write(cube.cba.fit(records).predict(cube), FOLDER / target, overwrite=True)
-
-
-def child(*arguments, **environment):
-    """Run this file again in a new process, and give the number that it prints."""
-    command = [sys.executable, *arguments]
-    return float(subprocess.check_output(command, env=os.environ | environment).split()[-1])
 
 
 def memory():
@@ -54,8 +48,6 @@ def workers():
 
 def graph():
     """Time a fit from its call until the scheduler, which has no workers, holds all its tasks."""
-    from concurrent.futures import ThreadPoolExecutor
-
     for side in (50, 100, 141):
         store = FOLDER / "empty.zarr"
         xcba.datasets.virtual_landscape(1024 * side, layers=19).to_zarr(
@@ -129,12 +121,6 @@ def billion():
         for path in (large[0], FOLDER / "billion.zarr"):
             shutil.rmtree(path, ignore_errors=True)
         large[0].with_suffix(".csv").unlink()
-
-
-def peak_megabytes():
-    """Give this process's peak resident memory. Unlike getrusage, it leaves out the parent's."""
-    with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1000
 
 
 if __name__ == "__main__":

@@ -228,7 +228,7 @@ def _as_frame(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame | dict):
         return source if isinstance(source, pd.DataFrame) else pd.DataFrame(source)
     array = np.asarray(source, object)
-    if np.ndim(array) != 2 or np.size(array, 1) != 2:
+    if array.ndim != 2 or array.shape[1] != 2:
         raise XcbaError(
             "Records must be a path, a DataFrame, a GeoDataFrame or an (m, 2) array of x and y, "
             f"not {type(source).__name__} of shape {array.shape}."
@@ -237,7 +237,7 @@ def _as_frame(source: Any) -> pd.DataFrame:
 
 
 def _lone_point(shape: Any) -> Any:
-    parts = getattr(shape, "geoms", ())
+    parts: Any = getattr(shape, "geoms", ())
     return parts[0] if len(parts) == 1 else shape
 
 
