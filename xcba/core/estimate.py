@@ -33,9 +33,8 @@ class Normaliser:
     @staticmethod
     def of(region: Spread, scale: float) -> "Normaliser":
         """Normalise over a region's scores."""
-        log_total, terms, total = region.weigh(scale)
-        entropy = log_total - scale * float(terms @ region.scores) / total
-        return Normaliser(scale, log_total, entropy, total**2 / float(terms @ terms))
+        log_total, mean, _, _, effective = region.at(scale)
+        return Normaliser(scale, log_total, log_total - scale * mean, effective)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +145,7 @@ def conclude(
         residual=solution.residual,
         converged=solution.converged,
         history=np.array(solution.history),
-        intercept=pulled - effort.weigh(1 + gamma)[0] - offset(listed, coef),
+        intercept=pulled - effort.at(1 + gamma).log_total - offset(listed, coef),
         normaliser=normaliser,
         exact=exact,
         notes=tuple(notes),

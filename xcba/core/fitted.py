@@ -97,6 +97,6 @@ def blend(fits: Sequence[Fitted], weights: Array) -> Estimate:
         spread_over(background, first.presences, draft.scorer)
         for background in (ground.effort, ground.region)
     )
-    level = searched.weigh(1)[0] + offset(draft.features, draft.coef)
+    level = searched.at(1).log_total + offset(draft.features, draft.coef)
     intercept = float(np.log(len(first.presences))) - level
     return replace(draft, intercept=intercept, normaliser=Normaliser.of(region, 1.0))

@@ -1,7 +1,9 @@
 """The distribution of a model's score over the cells: all that normalising a map needs."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,16 @@ def tilt(scores: Array, weights: Array) -> tuple[float, Array]:
     return float(top + np.log(total)), q
 
 
+class Tilted(NamedTuple):
+    """K(t) = log Σ w exp(t·score), its first three derivatives, and Kish's effective size."""
+
+    log_total: float
+    mean: float
+    variance: float
+    third: float
+    effective: float
+
+
 @dataclass(frozen=True, eq=False)
 class Spread:
     """Scores, with positive weights that sum to one."""
@@ -34,49 +46,46 @@ class Spread:
     def _top(self) -> float:
         return float(self.scores.max())
 
-    @cached_property
-    def _below(self) -> Array:
-        return self.scores - self._top
+    def at(self, t: float) -> Tilted:
+        """Weight each score by exp(t·score), for t ≥ 0."""
+        from xcba.core.kernels import sums
 
-    def weigh(self, t: float) -> tuple[float, Array, float]:
-        """Give K(t) = log Σ w exp(t·score), weights in proportion to its terms, and their sum."""
-        terms = self._below * t
-        np.exp(terms, out=terms)
-        terms *= self.weights
-        total = float(terms.sum())
-        return t * self._top + float(np.log(total)), terms, total
+        arrays = (np.require(a, np.float64, ["C", "W"]) for a in (self.scores, self.weights))
+        total, first, second, third, squares = sums.tilted(*arrays, self._top, float(t))
+        mean = first / total
+        variance = second / total - mean**2
+        return Tilted(
+            t * self._top + math.log(total),
+            self._top + mean,
+            variance,
+            third / total - mean * (3 * variance + mean**2),
+            total**2 / squares,
+        )
 
     def matching(self, target: float) -> float | None:
         """Find the t ≥ 0 at which the tilted mean score is the target, if there is one."""
-        gap = target - self._top
-        if gap > -1e-12 * (1 + abs(target)):
+        if target - self._top > -1e-12 * (1 + abs(target)):
             return None
-        below, t, low, high = self._below, 1.0, 0.0, np.inf
-        if len(below) > 4 * _SKETCH:
+        t, low, high = 1.0, 0.0, np.inf
+        if len(self.scores) > 4 * _SKETCH:
             sketch = Spread(self.scores[:_SKETCH], self.weights[:_SKETCH])
             t = sketch.matching(target) or t
         for _ in range(200):
-            _, terms, total = self.weigh(t)
-            mean = terms @ below / total
-            terms *= below
-            second = terms @ below / total
-            terms *= below
-            variance = second - mean**2
-            third = terms @ below / total - mean * (3 * variance + mean**2)
-            low, high = (t, high) if mean < gap else (low, t)
-            step = (gap - mean) / variance if variance > 0 else np.inf
+            _, mean, variance, third, _ = self.at(t)
+            low, high = (t, high) if mean < target else (low, t)
+            step = (target - mean) / variance if variance > 0 else np.inf
             if abs(step) < 3e-3 * t and abs(step * third) < 0.01 * variance:
-                return float(t + step * (1 - step * third / (2 * variance)))
-            # Newton's step for 1/mean, which is near linear in t for light and heavy tails alike.
-            step *= mean / gap
+                return t + step * (1 - step * third / (2 * variance))
+            # Newton's step for 1/(top - mean), which is near linear in t, whatever the tail.
+            step *= (self._top - mean) / (self._top - target)
             t = t + step if low < t + step < high else min((low + high) / 2, 4 * t)
         return None
 
     def cumulative(self, t: float) -> Array:
         """Tabulate the percentage of the tilted weight at or below each score, as (2, points)."""
-        _, terms, total = self.weigh(t)
         order = np.argsort(self.scores)
-        return np.stack([self.scores[order], 100 * np.cumsum(terms[order]) / total])
+        shares = tilt(t * self.scores, self.weights)[1]
+        return np.stack([self.scores[order], 100 * np.cumsum(shares[order])])
 
 
 @dataclass(frozen=True, eq=False)

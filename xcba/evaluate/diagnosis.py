@@ -67,7 +67,7 @@ def diagnose(fit: Fitted) -> Diagnosis:
     distance = float(max(above.max(), (w - above).max())) if sd else 0.0
 
     def gap(scale: float) -> float:
-        return (scale * sd) ** 2 / 2 - spread.weigh(scale * sd)[0]
+        return (scale * sd) ** 2 / 2 - spread.at(scale * sd).log_total
 
     worst = max(gap(1), gap(estimate.normaliser.scale), key=abs)
     trusted, skewness = not estimate.notes, float(w @ z**3)

@@ -10,6 +10,7 @@ import xarray as xr
 from xcba.core import Array
 from xcba.core.estimate import spread_over
 from xcba.core.fitted import Fitted
+from xcba.core.spread import tilt
 from xcba.cube.aids import on_grid
 from xcba.cube.blocks import Index, reduce_blocks
 from xcba.cube.layers import Cube
@@ -21,9 +22,8 @@ def between_fits(first: Fitted, second: Fitted) -> float:
     etas, shares = [], []
     for fit in (first, second):
         spread = spread_over(first.ground.region, first.presences, fit.estimate.scorer)
-        _, terms, total = spread.weigh(fit.estimate.normaliser.scale)
         etas.append(fit.estimate.normaliser.scale * spread.scores)
-        shares.append(terms / total)
+        shares.append(tilt(etas[-1], spread.weights)[1])
     return max(float((shares[0] - shares[1]) @ (etas[0] - etas[1])), 0.0)
 
 

@@ -131,7 +131,7 @@ def measure(
 
 def gain(presence: Array, background: Spread, scale: float) -> float:
     """Give the mean log density at the presences, over that of a uniform map."""
-    return float(scale * presence.mean() - background.weigh(scale)[0])
+    return float(scale * presence.mean() - background.at(scale).log_total)
 
 
 def assess(

@@ -22,7 +22,7 @@ from xcba.errors import XcbaError
 from xcba.io.files import Place, replacing
 
 _BATCH_BYTES = 128 * 2**20
-_CACHE_BYTES = 128 * 2**20
+_CACHE_BYTES = 64 * 2**20
 _TILE = 512
 _MOST_BANDS = 65535
 
@@ -60,7 +60,9 @@ def write_cog(data: xr.DataArray, target: Place, *, resampling: str, progress: b
     }
     tiling = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band"}
     layout = Layout.of(data.data.chunks)
-    with replacing(target) as draft, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+    # GDAL would compress the overviews twice: once in its own scratch file.
+    config = {"GDAL_CACHEMAX": _CACHE_BYTES, "COG_TMP_COMPRESSION": "NONE"}
+    with replacing(target) as draft, rasterio.Env(**config):
         plain = f"{draft}.tiles"
         try:
             with rasterio.open(
