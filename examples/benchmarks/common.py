@@ -30,8 +30,8 @@ def zarr_cube(shape=(4096, 4096)):
     return path, pd.read_csv(path.with_suffix(".csv"))
 
 
-def cog_cube(compress="lzw"):
-    """Store the standard cube as one COG a layer. LZW is the default of GDAL's COG driver."""
+def cog_cube(compress):
+    """Store the standard cube as one COG a layer."""
     folder, cube = FOLDER / compress, xr.open_zarr(zarr_cube()[0])
     folder.mkdir(exist_ok=True)
     for name, layer in cube.items():

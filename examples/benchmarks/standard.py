@@ -1,26 +1,28 @@
-"""Fit and map the standard cube, against the time it takes to read it, and against elapid."""
+"""Fit and map the standard cube, against the time it takes to read it, and against elapid.
+
+Name stores to run only those: `zarr`, `deflate`, `lzw`, or `zarrs` if that package is installed.
+"""
 
 import sys
 
 import numpy as np
 import xarray as xr
+import zarr
 from common import FOLDER, cog_cube, race, read_floor, read_floor_by_chunk, show, zarr_cube
 
 import xcba
 
 path, records = zarr_cube()
-cubes = {"Zarr": xr.open_zarr(path), "COG": xcba.open_layers(cog_cube())}
 
 
 def fit_and_map(cube, target):
     xcba.write(cube.cba.fit(records).predict(cube), FOLDER / target, overwrite=True)
 
 
-def with_elapid():
+def with_elapid(folder, labels):
     import elapid
 
-    rasters = [str(cog_cube() / f"{name}.tif") for name in cubes["COG"]]
-    labels = list(cubes["COG"])
+    rasters = [str(folder / f"{name}.tif") for name in labels]
     presence = elapid.xy_to_geoseries(records.x, records.y)
     background = elapid.sample_raster(rasters[0], count=10_000)
     tables = [
@@ -33,31 +35,30 @@ def with_elapid():
     elapid.apply_model_to_rasters(model, rasters, str(FOLDER / "elapid.tif"), quiet=True)
 
 
-for name, cube in cubes.items():
+def measure(name):
+    folder = None if name.startswith("zarr") else cog_cube(name)
+    cube = xcba.open_layers(folder) if folder else xr.open_zarr(path)
     actions = {
-        "floor by block": lambda cube=cube: read_floor(cube),
-        "floor by chunk": lambda cube=cube: read_floor_by_chunk(cube),
-        "fit": lambda cube=cube: cube.cba.fit(records),
-        "fit and Zarr map": lambda cube=cube: fit_and_map(cube, "map.zarr"),
-        "fit and COG map": lambda cube=cube: fit_and_map(cube, "map.tif"),
+        "floor by block": lambda: read_floor(cube),
+        "floor by chunk": lambda: read_floor_by_chunk(cube),
+        "fit": lambda: cube.cba.fit(records),
+        "fit and Zarr map": lambda: fit_and_map(cube, "map.zarr"),
     }
-    if name == "COG" and "--no-elapid" not in sys.argv:
-        actions["open, fit and COG map"] = lambda: fit_and_map(
-            xcba.open_layers(cog_cube()), "map.tif"
-        )
-        actions["elapid"] = with_elapid
-    times = race(actions, rounds=5)
+    if folder:
+        actions["open, fit and COG map"] = lambda: fit_and_map(xcba.open_layers(folder), "map.tif")
+        actions["elapid"] = lambda: with_elapid(folder, list(cube))
+    times = race(actions, rounds=5 if folder else 9)
     for label, value in times.items():
         show(f"{name}: {label}", value, "s")
-    floor = times.filter(like="floor").min()
-    show(f"{name}: fit / the lower floor", times["fit"] / floor, "x", "1.2")
-    show(
-        f"{name}: fit and Zarr map / the lower floor", times["fit and Zarr map"] / floor, "x", "3.5"
-    )
-    if "elapid" in times:
-        show(
-            "elapid / xcba, from COGs to a GeoTIFF",
-            times["elapid"] / times["open, fit and COG map"],
-            "x",
-            "5 or more",
-        )
+    ratios = times / times.filter(like="floor").min()
+    show(f"{name}: fit / the lower floor", ratios["fit"], "x", "1.2")
+    show(f"{name}: fit and Zarr map / the lower floor", ratios["fit and Zarr map"], "x", "3.5")
+    if folder:
+        ratio = times["elapid"] / times["open, fit and COG map"]
+        show(f"{name}: elapid / xcba, from COGs to a GeoTIFF", ratio, "x", "5 or more")
+
+
+for name in sys.argv[1:] or ("zarr", "deflate", "lzw"):
+    pipeline = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"} if name == "zarrs" else {}
+    with zarr.config.set(pipeline):
+        measure(name)

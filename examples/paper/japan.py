@@ -22,7 +22,7 @@ def measures(models, layers, cells):
 
 def draw(folder, species, models, layers):
     for kind in ("map", "coefficients", "path"):
-        figure, grid = panels(2, 3, 5 if kind == "path" else 4, 4)
+        figure, grid = panels(2, 3, 5, 5.5 if kind == "coefficients" else 4.5)
         for ax, (name, model) in zip(grid.flat, models.items(), strict=True):
             if kind == "map":
                 model.plot.map(layers, records=len(model.summary.presences) < 200, ax=ax)

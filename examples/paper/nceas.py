@@ -36,8 +36,9 @@ def run(folder, quick):
     print(f"{(~table.converged).sum()} of {len(table)} fits did not converge.")
 
     figure, ((left, right),) = panels(1, 2, 5, 3.6)
-    auc.plot(ax=left, marker="o", linestyle="", ylabel="mean test AUC", legend=False)
-    left.set_xticks(range(len(auc)), auc.index)
-    curves.plot(ax=right, marker="o", logx=True, xlabel="multiple of Maxent's τ", legend=False)
+    auc.plot.bar(ax=left, rot=0, width=0.8, ylim=(0.5, 0.8), ylabel="mean test AUC", legend=False)
+    # Gamma lies on Maxent, and Fisher on rGM near 0, so the second of each pair is dashed.
+    styles = ["o-", ".--", "o-", "o-", "o-", ".--"]
+    curves.plot(ax=right, style=styles, logx=True, xlabel="multiple of Maxent's τ", legend=False)
     figure.legend(right.lines, list(METHODS), loc="outside right", frameon=False)
     figure.savefig(folder / "nceas.png", dpi=100)
