@@ -5,10 +5,12 @@ Name stores to run only those: `zarr`, `deflate`, `lzw`, or `zarrs` if that pack
 
 import sys
 
+import dask
 import numpy as np
 import xarray as xr
 import zarr
 from common import FOLDER, cog_cube, race, read_floor, read_floor_by_chunk, show, zarr_cube
+from dask.system import CPU_COUNT
 
 import xcba
 
@@ -35,6 +37,11 @@ def with_elapid(folder, labels):
     elapid.apply_model_to_rasters(model, rasters, str(FOLDER / "elapid.tif"), quiet=True)
 
 
+def read_with_spare_thread(cube):
+    with dask.config.set(num_workers=CPU_COUNT + 1):
+        read_floor(cube)
+
+
 def measure(name):
     folder = None if name.startswith("zarr") else cog_cube(name)
     cube = xcba.open_layers(folder) if folder else xr.open_zarr(path)
@@ -47,6 +54,8 @@ def measure(name):
     if folder:
         actions["open, fit and COG map"] = lambda: fit_and_map(xcba.open_layers(folder), "map.tif")
         actions["elapid"] = lambda: with_elapid(folder, list(cube))
+    else:
+        actions["read on the fit's threads"] = lambda: read_with_spare_thread(cube)
     times = race(actions, rounds=5 if folder else 9)
     for label, value in times.items():
         show(f"{name}: {label}", value, "s")

@@ -1,5 +1,6 @@
 import io
 import sys
+import threading
 
 import dask
 import numpy as np
@@ -261,3 +262,16 @@ def test_progress(cube, monkeypatch, stream, progress, shown):
 def test_a_mask_along_one_axis(cube):
     for mask in (cube.y > 30, cube.x < 25):
         assert cube.cba.summarize(mask=mask).background.n_cells == cube.bio1.where(mask).count()
+
+
+def test_a_chosen_number_of_threads_is_kept():
+    cube, seen = landscape((80, 80), layers=1, chunks=(10, 10)), set()
+
+    def note(block):
+        seen.add(threading.get_ident())
+        return block
+
+    watched = cube.bio1.copy(data=cube.bio1.data.map_blocks(note, meta=cube.bio1.data._meta))
+    with dask.config.set(scheduler="threads", num_workers=1):
+        cube.assign(bio1=watched).cba.summarize()
+    assert len(seen) == 1

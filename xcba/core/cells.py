@@ -66,9 +66,10 @@ class Cells:
     @staticmethod
     def lowest(parts: Sequence["Cells"], count: int) -> "Cells":
         """Keep the `count` cells of lowest id, which are a uniform sample of them all."""
-        ids = np.concatenate([part.id for part in parts])
-        if len(ids) > count:
-            bound = np.partition(ids, count - 1)[count - 1]
-            parts = [part.take(np.flatnonzero(part.id <= bound)) for part in parts]
         cells = Cells.concat(parts)
-        return cells.take(np.argsort(cells.id))
+        index = (
+            np.argpartition(cells.id, count)[:count]
+            if len(cells) > count
+            else np.arange(len(cells))
+        )
+        return cells.take(index[np.argsort(cells.id[index])])

@@ -33,22 +33,22 @@ class Block:
     corner: Index
     shape: Index
 
-    def weights(self, index: Array) -> tuple[Array, Array]:
+    def weights(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         """Give the area and the effort of some cells."""
-        rows, columns = np.divmod(index, len(self.x))
-        area = self.area[rows, columns if self.area.shape[1] > 1 else 0]
+        area = self.area[rows, columns] if self.area.shape[1] > 1 else self.area[:, 0][rows]
         return area, area if self.effort is self.area else self.effort[rows, columns]
 
-    def ids(self, index: Array) -> Array:
+    def ids(self, rows: Array, columns: Array) -> Array:
         """Name some cells."""
-        rows, columns = np.divmod(index, len(self.x))
         return scramble(self.row_keys[rows] + self.column_keys[columns])
 
     def cells(self, index: Array) -> Cells:
         """Gather some cells, by their flat positions."""
-        rows, columns = np.divmod(index, len(self.x))
-        x, y = self.x[columns], self.y[rows % len(self.y)]
-        return Cells(self.ids(index), self.columns.take(index), *self.weights(index), x, y)
+        rows = index // len(self.x)
+        columns = index - rows * len(self.x)
+        x, y = self.x[columns], np.resize(self.y, len(self.row_keys))[rows]
+        weights = self.weights(rows, columns)
+        return Cells(self.ids(rows, columns), self.columns.take(index), *weights, x, y)
 
 
 @dataclass(frozen=True, eq=False)

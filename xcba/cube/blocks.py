@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import dask.array as da
+import dask.threaded
 import numpy as np
-from dask.base import tokenize
+from dask.base import get_scheduler, tokenize
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
 
 from xcba.core import Array
 from xcba.core.threads import serial_blas
@@ -146,7 +148,18 @@ def reduce_blocks(
     channel = tokenize(label, arrays)
     graph = reduction_graph(reduction, arrays, chosen, channel)
     with failures(f"read {source}"), progress_bar(channel, label, len(chosen), progress):
-        return graph.compute()[0].content
+        return graph.compute(**_spare_thread(graph))[0].content
+
+
+def _spare_thread(graph: da.Array) -> dict[str, int]:
+    """Add one to Dask's default threads, so that reading goes on while a block is reduced.
+
+    Threads that read Zarr spend much of their time waiting on its event loop.
+    """
+    chosen = dask.config.get("num_workers", None) or dask.config.get("pool", None)
+    if chosen or get_scheduler(collections=[graph]) is not dask.threaded.get:
+        return {}
+    return {"num_workers": CPU_COUNT + 1}
 
 
 @contextmanager

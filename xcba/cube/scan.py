@@ -69,7 +69,7 @@ class Scan:
         """Combine blocks. Candidates are copied only once there are many too many."""
         groups = zip(*(part.tallies for part in parts), strict=True)
         samples = tuple(sample for part in parts for sample in part.samples)
-        if self.sampler and (len(samples) > 32 or sum(map(len, samples)) > 4 * self.sampler.size):
+        if self.sampler and (len(samples) > 32 or sum(map(len, samples)) > 2 * self.sampler.size):
             samples = (Cells.lowest(samples, self.sampler.size),)
         return Part(
             tuple(reduce(Tally.merge, group) for group in groups),
@@ -94,7 +94,7 @@ class Rescan:
         for layer in block.columns.arrays:
             valid &= present(layer)
         columns = Columns(layer[valid] for layer in block.columns.arrays)
-        area, effort = block.weights(np.flatnonzero(valid))
+        area, effort = block.weights(*np.nonzero(valid.reshape(shape)))
         return [probe.read(columns, area, effort) for probe in self.probes]
 
     def merge(self, parts: list[list[Reading]]) -> list[Reading]:

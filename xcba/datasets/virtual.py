@@ -137,11 +137,12 @@ class _Arrivals:
         block = self.reader(index, blocks)
         score = block.columns.arrays[0]
         at = np.flatnonzero(present(score))
-        (area, effort), density = block.weights(at), np.exp(score[at], dtype=np.float64)
+        place = np.divmod(at, len(block.x))
+        (area, effort), density = block.weights(*place), np.exp(score[at], dtype=np.float64)
         total, rate = float(area @ density), effort * density
         at, rate = at[rate > 0], rate[rate > 0]
         # The low bits: the high ones choose the background sample, which must not follow these.
-        time = -np.log(((block.ids(at) & np.uint64(2**40 - 1)) + 0.5) / 2**40) / rate
+        time = -np.log(((block.ids(*place) & np.uint64(2**40 - 1)) + 0.5) / 2**40) / rate
         first = (
             np.argpartition(time, min(self.count, len(time)) - 1)[: self.count] if len(at) else at
         )
