@@ -67,9 +67,7 @@ class Cells:
     def lowest(parts: Sequence["Cells"], count: int) -> "Cells":
         """Keep the `count` cells of lowest id, which are a uniform sample of them all."""
         cells = Cells.concat(parts)
-        index = (
-            np.argpartition(cells.id, count)[:count]
-            if len(cells) > count
-            else np.arange(len(cells))
-        )
+        index = np.arange(len(cells))
+        if len(cells) > count:
+            index = np.argpartition(cells.id, count)[:count]
         return cells.take(index[np.argsort(cells.id[index])])

@@ -148,18 +148,18 @@ def reduce_blocks(
     channel = tokenize(label, arrays)
     graph = reduction_graph(reduction, arrays, chosen, channel)
     with failures(f"read {source}"), progress_bar(channel, label, len(chosen), progress):
-        return graph.compute(**_spare_thread(graph))[0].content
+        return result_of(graph)
 
 
-def _spare_thread(graph: da.Array) -> dict[str, int]:
-    """Add one to Dask's default threads, so that reading goes on while a block is reduced.
+def result_of(graph: da.Array) -> Any:
+    """Compute a reduction's graph.
 
-    Threads that read Zarr spend much of their time waiting on its event loop.
+    Dask's default threads get one more, so that reading goes on while a block is reduced: a
+    thread that reads Zarr spends much of its time waiting on Zarr's event loop.
     """
     chosen = dask.config.get("num_workers", None) or dask.config.get("pool", None)
-    if chosen or get_scheduler(collections=[graph]) is not dask.threaded.get:
-        return {}
-    return {"num_workers": CPU_COUNT + 1}
+    spare = not chosen and get_scheduler(collections=[graph]) is dask.threaded.get
+    return graph.compute(**{"num_workers": CPU_COUNT + 1} if spare else {})[0].content
 
 
 @contextmanager

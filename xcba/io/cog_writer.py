@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xcba.core import Array
-from xcba.cube.blocks import Index, Layout, failures, reduction_graph
+from xcba.cube.blocks import Index, Layout, failures, reduction_graph, result_of
 from xcba.cube.georeference import find_grid, reorder
 from xcba.cube.grid import Grid
 from xcba.cube.progress import progress_bar
@@ -100,5 +100,7 @@ def _blocks(array: Any, source: str, progress: bool | None) -> Iterator[tuple[In
         for start in range(0, len(order), size):
             batch = reduction_graph(_Collect(), [array], order[start : start + size], array.name)
             with failures(f"read {source}"):
-                blocks = batch.compute()[0].content
-            yield from blocks
+                blocks = result_of(batch)
+            # Let each go once written, or two batches would be held at once.
+            while blocks:
+                yield blocks.pop(0)
