@@ -16,6 +16,7 @@ from xcba.survey.ledger import Species
 from xcba.survey.passes import scan
 from xcba.survey.points import RecordOptions
 from xcba.survey.site import Site, SiteOptions
+from xcba.survey.survey import DUPLICATE
 
 
 @xr.register_dataarray_accessor("cba")
@@ -60,7 +61,7 @@ class Accessor:
         variables : list of str, optional
             The layers to use. By default, all.
         categorical : list of str, optional
-            Layers of class codes.
+            Layers of class codes, besides any that `xcba.open_layers` was told of.
         species : str or False, optional
             A column of the records, for a model of each name in it. False pools all rows.
         x, y, crs, time, dayfirst : optional
@@ -196,6 +197,17 @@ class Accessor:
                 site, presence, records, snap=snap, tile=False, progress=progress, known=known
             )
             summary = Summary(survey, site.options)
+        elif (
+            (species or None) not in (None, summary._survey.species)
+            or snap
+            or (not deduplicate and summary._survey.dropped().get(DUPLICATE))
+        ):
+            raise XcbaError(
+                "species=, snap= and deduplicate= apply to records. Pass the records again."
+            )
+        elif exact or mask is not None or bias is not None:
+            # With no records, this only checks the cube against the summary.
+            scan(site, None, RecordOptions(), snap=None, tile=True, progress=progress, known=known)
         return summary._fit(settings, site if exact else None, progress)
 
     def predict(

@@ -1,14 +1,13 @@
 """A fitted model of one species."""
 
 from collections.abc import Hashable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from xcba.core.columns import Columns
 from xcba.core.estimate import Estimate
 from xcba.core.expansion import feature_names
 from xcba.core.fitted import Fitted
@@ -17,6 +16,7 @@ from xcba.display import Card, model_facts
 from xcba.errors import XcbaError
 from xcba.evaluate import interpret, metrics
 from xcba.evaluate.diagnosis import Diagnosis, diagnose
+from xcba.evaluate.folds import Blocks
 from xcba.evaluate.metrics import Threshold
 from xcba.evaluate.novelty import Clamping, Similarity
 from xcba.io import saved
@@ -25,6 +25,7 @@ from xcba.plot.figures import ModelPlots
 from xcba.plot.report import write_report
 from xcba.survey.fitting import all_in_parallel
 from xcba.survey.holdout import Holdout
+from xcba.survey.points import RecordOptions
 from xcba.survey.projection import project, provenance
 
 if TYPE_CHECKING:
@@ -159,6 +160,11 @@ class Model:
         observed: Any = None,
         layers: Any = None,
         threshold: Threshold = "p10",
+        x: str | None = None,
+        y: str | None = None,
+        crs: Any = None,
+        time: str | None = None,
+        dayfirst: bool | None = None,
     ) -> pd.Series:
         """Measure the model on its training records, on other records, or on a survey.
 
@@ -174,6 +180,8 @@ class Model:
             A cube to look the sites up in. Only the chunks that hold them are read.
         threshold : str or float, default "p10"
             The threshold for the omission rate, as for `binary`.
+        x, y, crs, time, dayfirst : optional
+            How to read the sites' places and dates, as for `xcba.read_records`.
 
         Returns
         -------
@@ -186,9 +194,19 @@ class Model:
             if observed is not None:
                 raise XcbaError("observed= describes test sites. Pass them as the first argument.")
             return metrics.assess(self._fit, None, None, threshold)
-        sites = Holdout(self._survey, data, layers, observed, pooled=True)
-        scores = self._estimate.scorer(Columns(sites.values), clamp=True)
-        return metrics.assess(self._fit, scores, sites.found, threshold)
+        options = RecordOptions(self.species is not None, x, y, crs, time, dayfirst)
+        sites, found = Holdout(self._survey, data, layers, observed, options).of(self.species)
+        return metrics.assess(self._fit, self._estimate.scorer(sites, clamp=True), found, threshold)
+
+    def cross_validate(
+        self, folds: int = 5, *, blocks: Blocks = None, seed: int = 0, threshold: Threshold = "p10"
+    ) -> pd.DataFrame:
+        """Run `Summary.cross_validate` with this model's own method, features and penalty."""
+        own = asdict(interpret.one_setting(self._fit, "cross-validation"))
+        del own["solver"]
+        return self.summary.cross_validate(
+            folds, blocks=blocks, seed=seed, threshold=threshold, **own
+        )
 
     def diagnose(self) -> Diagnosis:
         """Say whether the approximation and the sample can be trusted for this species."""

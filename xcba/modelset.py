@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from xcba.core.columns import Columns
 from xcba.core.estimate import Estimate
 from xcba.core.outputs import CellFunction, Total
 from xcba.display import Card, method_of, survey_facts
@@ -19,8 +18,8 @@ from xcba.model import Model
 from xcba.plot.report import write_set_report
 from xcba.survey.fitting import all_in_parallel
 from xcba.survey.holdout import Holdout
+from xcba.survey.points import RecordOptions
 from xcba.survey.projection import Functions, project, provenance
-from xcba.survey.survey import species_rows
 
 if TYPE_CHECKING:
     from xcba.summary import Summary
@@ -51,6 +50,8 @@ class ModelSet(Mapping[Any, Model]):
     def __getitem__(self, name: Any) -> Model:
         if name in self.failed:
             raise KeyError(f"{name} could not be fitted. {self.failed[name]}")
+        if name not in self._models:
+            raise KeyError(f"There is no species {name!r}. There are {listing(self._models)}.")
         return self._models[name]
 
     def __iter__(self) -> Iterator[Any]:
@@ -109,6 +110,11 @@ class ModelSet(Mapping[Any, Model]):
         observed: Any = None,
         layers: Any = None,
         threshold: Threshold = "p10",
+        x: str | None = None,
+        y: str | None = None,
+        crs: Any = None,
+        time: str | None = None,
+        dayfirst: bool | None = None,
     ) -> pd.DataFrame:
         """Measure each species, as `Model.evaluate` does. Test sites need a species column.
 
@@ -119,13 +125,14 @@ class ModelSet(Mapping[Any, Model]):
         """
         tests: dict[Hashable, tuple[Any, Any]] = dict.fromkeys(self, (None, None))
         if data is not None:
-            sites = Holdout(self.summary._survey, data, layers, observed, pooled=False)
-            tests = {}
-            for name, rows in species_rows(sites.records[sites.species]).items():
-                found = None if sites.found is None else sites.found[rows]
-                if name in self and (found is None or 0 < found.sum() < len(found)):
-                    scorer = self[name]._estimate.scorer
-                    tests[name] = scorer(Columns(sites.values[:, rows]), clamp=True), found
+            options = RecordOptions(True, x, y, crs, time, dayfirst)
+            holdout, tests = Holdout(self.summary._survey, data, layers, observed, options), {}
+            if holdout.species is None:
+                raise XcbaError("The test sites have no species column. Add one.")
+            for name, model in self.items():
+                sites, found = holdout.of(name)
+                if sites.size and (found is None or 0 < found.sum() < len(found)):
+                    tests[name] = model._estimate.scorer(sites, clamp=True), found
             if untested := [name for name in self if name not in tests]:
                 warn(f"Left out {listing(untested, 5)}, for want of test presences or absences.")
         table = all_in_parallel(lambda n: metrics.assess(self[n]._fit, *tests[n], threshold), tests)

@@ -272,6 +272,8 @@ class Summary:
         They must have the same layers, lattice and scan keywords. Each may have been given its
         own records, or all of them with ``tile=True``.
         """
+        if not all(isinstance(other, Summary) for other in others):
+            raise XcbaError("merge takes summaries, as in first.merge(*others).")
         return Summary(reduce(merge, (other._survey for other in others), self._survey))
 
     def save(self, path: PathLike, *, storage_options: Options = None) -> None:

@@ -125,3 +125,16 @@ def test_bad_input_gets_one_line(run, line, words):
 def test_the_command_is_installed():
     done = subprocess.run([sys.executable, "-m", "xcba", "--version"], capture_output=True)
     assert done.stdout.decode().split() == ["xcba", xcba.__version__]
+
+
+def test_folders_lists_and_folds(run, cube, records):
+    assert run("fit bio -r records.csv --variables bio1,bio2 -o m.xcba --map maps/")[0] == 0
+    model = cube.cba.fit(records, variables=["bio1", "bio2"])
+    np.testing.assert_allclose(band("maps/map.tif"), model.predict(cube), 1e-5)
+    folds = json.loads(run("evaluate m.xcba --folds 3 --json")[1])
+    assert [fold["auc"] for fold in folds] == pytest.approx(list(model.cross_validate(3).auc))
+
+
+def test_a_mistyped_flag_gets_a_suggestion(run):
+    status, _, err = run("fit bio -r records.csv --catagorical bio1")
+    assert status == 2 and "try --categorical" in err and "xcba fit --help" in err

@@ -194,3 +194,15 @@ def test_jeffreys_of_models_and_maps(cube, summary, model):
         assert xcba.jeffreys(*pair) == pytest.approx(expected, rel=1e-4)
     with pytest.raises(XcbaError, match="not a distribution"):
         xcba.jeffreys(model.predict(cube), maps[1])
+
+
+def test_a_model_cross_validates_with_its_own_settings(summary):
+    settings = {"method": "maxent", "features": "lq", "regularization": 2}
+    found = summary.fit(**settings).cross_validate(3)
+    assert found.equals(summary.cross_validate(3, **settings))
+    assert not found.equals(summary.cross_validate(3))
+
+
+def test_one_of_a_set_takes_its_own_test_sites(cube, community, models):
+    own = models["bee"].evaluate(community[community.species == "bee"], layers=cube)
+    assert models["bee"].evaluate(community, layers=cube).equals(own)

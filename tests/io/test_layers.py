@@ -339,3 +339,27 @@ SLOTH = {
     "bio16": (564.9494214, 342.6074735, 1001.914894),
     "bio17": (139.2401057, 152.0290003, 284.3617021),
 }
+
+
+def test_selected_bands_keep_their_names_and_scales(cube, tmp_path):
+    values = np.ones((2, *cube.bio1.shape), "int16") * [[[10]], [[20]]]
+    path = write_raster(tmp_path / "a.tif", values.astype("int16"), cube, names=["p", "q"])
+    with rasterio.open(path, "r+") as raster:
+        raster.scales = [0.5, 2]
+    for bands, expected in (([2, 1], {"q": 40, "p": 5}), ([2], {"q": 40})):
+        chosen = rioxarray.open_rasterio(path).sel(band=bands)
+        assert chosen.cba.summarize().background.mean.to_dict() == pytest.approx(expected)
+
+
+def test_a_plain_mask_follows_the_layers_own_order(cube):
+    square = cube.isel(x=slice(60)).transpose("x", "y")
+    inside = (square.bio1 > 250).values
+    for mask in (inside, np.ma.masked_array(np.full(inside.shape, 255), ~inside)):
+        background = square.cba.summarize(mask=mask).background
+        assert background.n_cells == inside.sum() and background.min.bio1 > 250
+
+
+def test_layers_opened_as_categorical_are_fitted_so(cube, records, tmp_path):
+    coded = cube.assign(soil=cube.bio1 // 90)
+    opened = xcba.open_layers(write_layers(tmp_path, coded), categorical="soil")
+    assert_same_fit(opened.cba.fit(records), coded.cba.fit(records, categorical="soil"))

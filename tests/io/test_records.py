@@ -347,3 +347,37 @@ def test_limits(cube, table, tmp_path, monkeypatch):
         table.to_csv(tmp_path / name)
         with pytest.raises(XcbaError, match="unpacks to"):
             read_records(tmp_path / name)
+
+
+def test_spaces_do_not_split_a_species(cube, table):
+    clean = cube.cba.fit(table)
+    table.loc[:1, "species"] = [NAME.replace(" ", "\xa0"), NAME.replace(" ", "  ")]
+    assert_same_fit(cube.cba.fit(table), clean)
+
+
+def test_an_empty_file_is_named(tmp_path):
+    (tmp_path / "r.csv").touch()
+    with pytest.raises(XcbaError, match=r"r\.csv is empty"):
+        read_records(tmp_path / "r.csv")
+
+
+@pytest.mark.parametrize("title", ["Records: species, longitude, latitude", "My lon lat records"])
+def test_a_title_that_names_the_coordinates(table, tmp_path, title):
+    (tmp_path / "r.csv").write_text(f"{title}\n\n{table.to_csv(index=False)}", "utf-8")
+    assert_clean(read_records(tmp_path / "r.csv"), table)
+
+
+def test_a_quoted_note_of_two_lines_with_commas(table, tmp_path):
+    noted = table.assign(note=["seen\nby the road, at dusk, twice, alone", *["-"] * 79])
+    noted.to_csv(tmp_path / "r.csv", index=False)
+    assert_clean(found := read_records(tmp_path / "r.csv"), table)
+    assert found.note[0] == noted.note[0]
+
+
+def test_a_target_group_has_its_own_columns_and_crs(cube, records, table, tmp_path):
+    table.to_csv(tmp_path / "group.csv", index=False)
+    east, north = Transformer.from_crs(4326, 3857, always_xy=True).transform(records.x, records.y)
+    own = pd.DataFrame({"E": east, "N": north})[:30]
+    found = cube.cba.fit(own, x="E", y="N", crs=3857, bias=tmp_path / "group.csv")
+    assert_same_fit(found, cube.cba.fit(records[:30], bias=records))
+    assert found.evaluate(own, layers=cube, x="E", y="N", crs=3857).auc == found.evaluate().auc

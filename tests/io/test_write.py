@@ -121,3 +121,9 @@ def test_resuming_redoes_no_chunk_and_refuses_another_map(cube, summary, model, 
         xcba.write(model.predict(stored), target, resume=True)
     assert reads.total() == 3 * (9 - done)
     assert opened(target).equals(model.predict(cube))
+
+
+def test_a_coarsened_map_has_its_own_transform(cube, model, tmp_path):
+    xcba.write(model.predict(cube).coarsen(x=2, y=2).mean(), tmp_path / "m.zarr")
+    stored = xr.open_zarr(tmp_path / "m.zarr").spatial_ref.GeoTransform.split()
+    assert float(stored[1]) == pytest.approx(2 * float(cube.x[1] - cube.x[0]))

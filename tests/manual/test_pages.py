@@ -48,7 +48,8 @@ def test_code_blocks(page, study, request):
     text, names = page.read_text(), {}
     if "s3://" in text:
         fs = fsspec.filesystem("s3", **request.getfixturevalue("aws"))
-        fs.put(["bioclim.zarr", "bio"], "data/", recursive=True)
+        for path in filter(Path.is_file, Path("bioclim.zarr").rglob("*")):
+            fs.put_file(str(path), f"data/{path}")
     if "datasets.bradypus" in text:
         request.getfixturevalue("data")
     for language, code in BLOCK.findall(text):

@@ -48,6 +48,8 @@ def _run(args: Namespace) -> commands.Result:
 def _say(kind: str, message: object) -> None:
     """Print one line, with the library's keywords respelled as flags."""
     text = " ".join(str(message).split()).replace("species=False", "--pool")
+    text = text.replace("pass the cube as layers=", "name the layers after the model")
+    text = text.replace(" or ds.rio.write_crs", "")
     text = re.sub(r"(dayfirst)=False", "--no-dayfirst", text)
     text = re.sub(r"xcba\.open_layers\(\.\.\., crs=('.*?')\)", r"--layers-crs \1", text)
     text = re.sub(r"nodata=\{'(.*?)': (.*?)\}", r"--nodata \1=\2", text)

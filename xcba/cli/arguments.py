@@ -1,7 +1,9 @@
 """The command line's grammar."""
 
 import json
+import re
 from argparse import ArgumentParser, BooleanOptionalAction
+from difflib import get_close_matches
 from typing import Any, NoReturn
 
 from xcba.core.outputs import OUTPUTS
@@ -36,7 +38,6 @@ FLAGS = (
     "overwrite",
     "resume",
     "observed",
-    "layers",
     "summary",
     "output",
 )
@@ -44,6 +45,14 @@ _LAYERS = "rasters, a folder or a glob of them, a Zarr store, or URLs"
 
 
 class _Parser(ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Refuse unknown flags here, so that the message points to the command's own help."""
+        known, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            close = get_close_matches(unknown[0], re.findall(r"--[\w-]+", self.format_usage()), 1)
+            self.error(f"unknown argument {unknown[0]}" + "".join(f"; try {c}" for c in close))
+        return known, unknown
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"xcba: error: {message}. See '{self.prog} --help'.\n")
 
@@ -66,7 +75,10 @@ def parser() -> ArgumentParser:
 
     def command(name: str, purpose: str) -> ArgumentParser:
         return commands.add_parser(
-            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            allow_abbrev=False,
         )
 
     summarize = command("summarize", "scan layers once, and save what any fit needs")
@@ -78,7 +90,7 @@ def parser() -> ArgumentParser:
     fit.add_argument("layers", nargs="+", help=f"{_LAYERS}; a saved summary; or a background CSV")
     fit.add_argument("-r", "--records", help="occurrence records, or samples with data")
     fit.add_argument("-o", "--out", help="where to save the model")
-    fit.add_argument("--map", help="also write the cloglog map, as .tif or .zarr")
+    fit.add_argument("--map", help="also write the cloglog map: .tif, .zarr or a folder/")
     fit.add_argument("--report", help="also write an HTML report")
     fit.add_argument("--summary", help="reuse the background of a saved summary of these layers")
     _fit_options(fit.add_argument_group("fitting"))
@@ -108,6 +120,9 @@ def parser() -> ArgumentParser:
         help="for the omission rate; default: p10",
     )
 
+    evaluate.add_argument("--folds", type=int, help="cross-validate in this many folds instead")
+    evaluate.add_argument("--blocks", action="store_true", help="make the folds spatial blocks")
+
     report = command("report", "write an HTML report of a saved model")
     report.add_argument("model", help="a saved model")
     report.add_argument("layers", nargs="*", help="layers to map; default: the background sample")
@@ -124,7 +139,7 @@ def _scan_options(group: Any) -> None:
     add = group.add_argument
     add("--variables", nargs="+", metavar="LAYER", help="the layers to use; default: all")
     add("--categorical", nargs="+", metavar="LAYER", help="layers of class codes")
-    add("--species", metavar="COLUMN", help="default: a species column, if it has several names")
+    add("--species", metavar="COLUMN", help="the column of names, each of which gets a model")
     add("--pool", action="store_true", help="fit all records as one species")
     add("--x", metavar="COLUMN", help="the x or longitude column")
     add("--y", metavar="COLUMN", help="the y or latitude column")

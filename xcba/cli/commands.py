@@ -39,10 +39,11 @@ def summarize(args: Namespace) -> Result:
 
 def fit(args: Namespace) -> Result:
     """Fit from layers, tables or a saved summary, and write what is asked for."""
-    _check_targets(args, args.out, args.map, args.report)
+    _check_targets(args, args.out, args.report)
     first, keywords, cube = _place(args, args.layers[0]), _given(args, FIT), None
-    if args.map:
+    if args.map and not _is_folder(args, args.map):
         format_of(_place(args, args.map))
+        _check_targets(args, args.map)
     if args.report:
         require("matplotlib", "plot", "A report")
     saved = is_saved(first)
@@ -64,7 +65,7 @@ def fit(args: Namespace) -> Result:
     if args.out:
         model.save(args.out, storage_options=args.storage_options)
     if args.map:
-        _write(args, model.predict(cube), args.map)
+        _write(args, model, model.predict(cube), args.map)
     if args.report:
         model.report(args.report, cube, storage_options=args.storage_options)
     facts = {"summary": _summary_facts(model.summary)}
@@ -87,23 +88,18 @@ def predict(args: Namespace) -> Result:
         target.refuse_existing(args.overwrite)
         table = as_table(args.layers[0], args.storage_options)
         values = pd.DataFrame(model.predict(table, args.output, args.clamp))
-        write_csv(pd.concat([table[["x", "y"]], values], axis=1), target)
+        write_csv(pd.concat([table.filter(["x", "y"]), values], axis=1), target)
         return f"Wrote {target}", {"written": [str(target)]}
     whole = model.predict(_layers(args), args.output, args.clamp)
-    maps = {args.out: whole}
-    if isinstance(model, ModelSet) and (args.out.endswith("/") or not target.suffix):
-        names = file_names(model)
-        maps = {f"{target.url}/{names[name]}.tif": whole.sel(species=name) for name in model}
-        _check_targets(args, *maps)
-    for path, data in maps.items():
-        _write(args, data, path, resume=args.resume)
-    written = [str(_place(args, path)) for path in maps]
+    written = _write(args, model, whole, args.out, resume=args.resume)
     return "\n".join(f"Wrote {path}" for path in written), {"written": written}
 
 
 def evaluate(args: Namespace) -> Result:
     """Measure a model."""
     model, sites = _load(args, args.model, Model, ModelSet), args.records
+    if args.folds or args.blocks:
+        return _cross_validate(args, model)
     if sites:
         sites = as_table(sites, args.storage_options)
     elif args.layers:
@@ -111,6 +107,19 @@ def evaluate(args: Namespace) -> Result:
     layers = _layers(args) if args.layers else None
     found = model.evaluate(sites, observed=args.observed, layers=layers, threshold=args.threshold)
     return found.to_string(float_format="{:.4g}".format), json.loads(found.to_json(orient="index"))
+
+
+def _cross_validate(args: Namespace, model: Model | ModelSet) -> Result:
+    if args.records or args.layers:
+        raise XcbaError("Cross-validation uses the model's own records. Name only the model.")
+    options = {"blocks": args.blocks or None, "threshold": args.threshold}
+    if isinstance(model, Model):
+        found = model.cross_validate(args.folds or 5, **options)
+    else:
+        each = {name: one.cross_validate(args.folds or 5, **options) for name, one in model.items()}
+        found = pd.concat(each, names=["species"])
+    facts = json.loads(found.reset_index().to_json(orient="records"))
+    return found.to_string(float_format="{:.4g}".format), facts
 
 
 def report(args: Namespace) -> Result:
@@ -134,10 +143,14 @@ def _check_targets(args: Namespace, *paths: str | None) -> None:
 
 
 def _given(args: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(args, name)) is not None}
+    given = {name: value for name in names if (value := getattr(args, name)) is not None}
+    # Lists of layers may have commas between them, as well as spaces.
+    return given | {k: ",".join(v).split(",") for k, v in given.items() if isinstance(v, list)}
 
 
 def _load(args: Namespace, path: str, *kinds: type) -> Any:
+    if _is_folder(args, path) and not is_saved(_place(args, path)):
+        raise XcbaError(f"{_place(args, path)} is not a saved file. Name that before the layers.")
     found = load(path, storage_options=args.storage_options)
     if isinstance(found, kinds):
         return found
@@ -204,9 +217,26 @@ def _summary(args: Namespace) -> Summary:
     )
 
 
-def _write(args: Namespace, data: xr.DataArray, path: str, *, resume: bool = False) -> None:
+def _is_folder(args: Namespace, path: str) -> bool:
+    return not _place(args, path).suffix
+
+
+def _write(
+    args: Namespace, model: Model | ModelSet, whole: xr.DataArray, path: str, resume: bool = False
+) -> list[str]:
+    """Write one map, or a folder with a GeoTIFF of each species. Give the names."""
+    maps = {path: whole}
+    if _is_folder(args, path):
+        parts = {getattr(model, "species", None) or "map": whole}
+        if isinstance(model, ModelSet):
+            parts = {name: whole.sel(species=name) for name in model}
+        folder, names = _place(args, path).url, file_names(parts)
+        maps = {f"{folder}/{names[name]}.tif": part for name, part in parts.items()}
+        _check_targets(args, *maps)
     options = {"storage_options": args.storage_options, "progress": args.progress}
-    write(data, path, overwrite=args.overwrite, resume=resume, **options)
+    for target, data in maps.items():
+        write(data, target, overwrite=args.overwrite, resume=resume, **options)
+    return [str(_place(args, target)) for target in maps]
 
 
 def _summary_facts(summary: Summary) -> dict[str, Any]:

@@ -26,14 +26,7 @@ def on_grid(cube: Cube, raster: Any, what: str) -> da.Array:
     """Check that a raster has the cube's grid, and give it the cube's order and chunks."""
     spatial = cube.dims[-2:]
     if not isinstance(raster, xr.DataArray):
-        shape = cube.arrays[0].shape
-        if np.shape(raster) not in (shape, shape[-2:]):
-            raise XcbaError(
-                f"{what} has shape {np.shape(raster)}, but the layers have {shape} as "
-                f"{listing(cube.dims)}. Give a DataArray on their grid."
-            )
-        plain = raster if isinstance(raster, da.Array) else np.asarray(raster)
-        return cube.conform(xr.Variable(cube.dims[-plain.ndim :], plain))
+        return _plain(cube, raster, what)
 
     if raster.ndim == 1 and raster.dims[0] in spatial:
         # Such as ds.y > 30.
@@ -62,6 +55,21 @@ def on_grid(cube: Cube, raster: Any, what: str) -> da.Array:
     if raster.dtype == bool:
         return array
     return array.map_blocks(decoder(what, variable, {}), meta=np.empty((0,) * array.ndim))
+
+
+def _plain(cube: Cube, raster: Any, what: str) -> da.Array:
+    """Take an array without labels to be laid out as the layers are."""
+    widest = max((cube.data[name].dims for name in cube.names), key=len)
+    own = tuple(str(dim) for dim in widest if dim in cube.dims)
+    orders = (own, tuple(dim for dim in own if dim in cube.dims[-2:]), cube.dims, cube.dims[-2:])
+    for dims in orders:
+        if np.shape(raster) == tuple(cube.data.sizes[dim] for dim in dims):
+            values = raster if isinstance(raster, da.Array) else np.ma.filled(raster, 0)
+            return cube.conform(xr.Variable(dims, values))
+    raise XcbaError(
+        f"{what} has shape {np.shape(raster)}, but the layers have {cube.arrays[0].shape} as "
+        f"{listing(cube.dims)}. Give a DataArray on their grid."
+    )
 
 
 def is_geometry(mask: Any) -> bool:

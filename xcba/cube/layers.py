@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import isqrt
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -18,6 +19,8 @@ from xcba.cube.nodata import PACKING, Decoder, decoder
 from xcba.errors import XcbaError, check_choice, listing, redact
 
 BLOCK_CELLS = 2**20
+# The attribute by which `open_layers` marks a layer of class codes.
+CATEGORICAL = "xcba_categorical"
 _BANDS = ("band", "bands", "variable", "layer", "layers", "feature")
 
 
@@ -59,18 +62,23 @@ def as_dataset(data: Labelled) -> xr.Dataset:
             layers[label] = layer.isel({band: i})
             for key, plural in zip(PACKING, ("scales", "offsets"), strict=True):
                 if plural in layer.attrs:
-                    layers[label].attrs = layers[label].attrs | {key: layer.attrs[plural][i]}
+                    value = _selected(layer.attrs[plural], data[band].values)[i]
+                    layers[label].attrs = layers[label].attrs | {key: value}
     return xr.Dataset(layers, {**data.coords.variables, **rest}, data.attrs)
+
+
+def _selected(values: Sequence[Any], bands: np.ndarray) -> list[Any]:
+    """Follow a selection of bands. rioxarray's attributes still list the whole file's."""
+    if bands.dtype.kind in "iuf" and bands.min() >= 1 and bands.max() <= len(values):
+        return [values[int(band) - 1] for band in bands]
+    return list(values)
 
 
 def _band_names(name: str, layer: xr.DataArray, band: str) -> list[str]:
     labels, described = layer[band].values, layer.attrs.get("long_name")
     if labels.dtype.kind not in "iuf":
         return [str(label) for label in labels]
-    described = [described] if isinstance(described, str) else list(described or ())
-    # After a selection of bands, the descriptions still cover the whole file.
-    if len(described) > len(labels) and labels.min() >= 1 and labels.max() <= len(described):
-        described = [described[int(label) - 1] for label in labels]
+    described = _selected([described] if isinstance(described, str) else described or (), labels)
     if all(described) and len(set(described)) == len(labels):
         return described
     return [name] if len(labels) == 1 else [f"{name}_{label}" for label in labels]

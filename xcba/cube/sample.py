@@ -12,22 +12,21 @@ _TOP = 2**64 - 1
 
 
 class Sampler:
-    """Picks each block's candidates for a sample of `size` cells.
+    """Picks each block's candidates for a sample of `size` cells, with ids up to `limit`.
 
     A process remembers the lowest ids that it has seen, and no cell above them can be in the
     sample. That memory only prunes, so neither scheduling nor a task run twice changes the result.
     """
 
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.bound = _TOP
+    def __init__(self, size: int, limit: int = _TOP) -> None:
+        self.size, self.limit, self.bound = size, limit, limit
         self.started = False
         self._lowest = np.empty(0, np.uint64)
         self._counted: set[Index] = set()
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple:
-        return Sampler, (self.size,)
+        return Sampler, (self.size, self.limit)
 
     def draw(self, index: Index, block: Block, valid: Array, count: int) -> Array:
         """Give the flat positions of the block's candidates."""

@@ -42,10 +42,7 @@ class Steps:
                 firsts = np.array([f"{t.year:04}-{t.month:02}" for t in values], "datetime64[D]")
                 values = firsts + np.array([t.day - 1 for t in values])
             if values.dtype.kind == "M":
-                seconds = values.astype("datetime64[s]").astype(np.int64)
-                days = np.diff(np.sort(seconds)).min() / 86400
-                unit = "Y" if days >= 360 else "M" if days >= 28 else "D" if days >= 1 else "s"
-                return Steps(_count(values, unit), unit, seconds)
+                return _dated(values.astype("datetime64[s]"))
         raise XcbaError(
             f"A fit takes x, y and at most one time dimension of distinct dates or years, but the "
             f"layers also span {listing(extra)}. Select one value, as in ds.isel({extra[-1]}=0)."
@@ -59,9 +56,31 @@ class Steps:
     def _step(self, dates: Array) -> Array:
         order = np.argsort(self.start)
         start, when = self.start[order], _count(dates, self.unit)
-        length = 1 if self.unit == "month" else np.sort(np.diff(start))[(len(start) - 2) // 2]
+        length = np.ones(len(start), int)
+        if self.unit != "month":
+            gaps = np.diff(start)
+            usual = np.sort(gaps)[(len(gaps) - 1) // 2]
+            # Dekads and the like differ a little in length. A longer gap is a break in the series.
+            even = gaps < 1.5 * usual
+            length = np.append(np.where(even, gaps, usual), gaps[even].max())
         at = np.searchsorted(start, when, "right") - 1
-        return np.where((at >= 0) & (when < start[at] + length) & ~np.isnat(dates), order[at], -1)
+        inside = (at >= 0) & (when < start[at] + length[at]) & ~np.isnat(dates)
+        return np.where(inside, order[at], -1)
+
+
+def _dated(dates: Array) -> Steps:
+    """Tell calendar years and months from steps of some number of days."""
+    seconds, index = dates.astype(np.int64), pd.DatetimeIndex(dates)
+    days, drift = np.diff(np.sort(seconds)) / 86400, np.ptp(index.day)
+    ends = bool(index.is_month_end.all())
+    middles = bool(index.day.isin(range(14, 18)).all())
+    monthly = days.min() >= 28 and (ends or middles or not drift)
+    unit = "Y" if days.min() >= 360 else "M" if monthly else "D" if days.min() >= 1 else "s"
+    start = _count(dates, unit)
+    if ends and unit in "YM":
+        # A quarter that is labelled by its last day began two months before.
+        start -= np.diff(np.sort(start)).min() - 1
+    return Steps(start, unit, seconds)
 
 
 def _count(dates: Array, unit: str) -> Array:

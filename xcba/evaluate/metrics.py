@@ -92,7 +92,7 @@ def cut(fit: Fitted, threshold: Threshold) -> float:
     if isinstance(threshold, str):
         check_choice("threshold", threshold, THRESHOLDS)
         return cuts(fit)[threshold]
-    if not 0 < threshold < 1:
+    if not isinstance(threshold, float | np.floating) or not 0 < threshold < 1:
         raise XcbaError(
             f"A threshold is a name or a cloglog value between 0 and 1, not {threshold!r}."
         )

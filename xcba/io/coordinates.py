@@ -1,7 +1,7 @@
 """Find the coordinate columns of a table, and read numbers as people write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,22 +82,28 @@ def find_pair(columns: Iterable[object], x: str | None = None, y: str | None = N
 
 def no_pair(where: str, columns: Iterable[object], x: str | None, y: str | None) -> XcbaError:
     """Word the error for a table without coordinates."""
+    if not (names := listing(columns, 30)):
+        return XcbaError(f"{where} is empty. It needs a header row, and a row for each record.")
     wanted = listing(n for n in (x, y) if n) or "for coordinates, such as 'lon' and 'lat',"
     return XcbaError(
-        f"Found no columns {wanted} in {where}, among {listing(columns, 30) or 'none'}. Name "
-        "them with x= and y=, in a header row."
+        f"Found no columns {wanted} in {where}, among {names}. Name them with x= and y=, in a "
+        "header row."
     )
 
 
-def decimal_mark(texts: Iterable[str], usual: str | None) -> str:
-    """Work out whether 1,234 has a decimal comma, from the values that leave no doubt."""
-    doubtful, shown = None, set()
-    for text in texts:
-        text = text.translate(_SPELLING).strip()
-        shown |= {mark for mark, pattern in _SHOWS.items() if pattern.fullmatch(text)}
-        doubtful = text if re.fullmatch(r"[-+]?\d{1,3},\d{3}", text) else doubtful
-    if len(shown) == 1:
-        return shown.pop()
+def shown_mark(texts: Iterable[str]) -> str | None:
+    """Give the decimal mark, if the values that leave no doubt agree on one."""
+    texts = [text.translate(_SPELLING).strip() for text in texts]
+    shown = [mark for mark, pattern in _SHOWS.items() if any(map(pattern.fullmatch, texts))]
+    return shown[0] if len(shown) == 1 else None
+
+
+def decimal_mark(texts: Sequence[str], usual: str | None) -> str:
+    """Work out whether 1,234 has a decimal comma, or say that nothing shows it."""
+    if mark := shown_mark(texts):
+        return mark
+    spelled = (text.translate(_SPELLING).strip() for text in texts)
+    doubtful = next((text for text in spelled if re.fullmatch(r"[-+]?\d{1,3},\d{3}", text)), None)
     if doubtful and not usual:
         raise XcbaError(
             f"Cannot tell whether the comma in {doubtful!r} marks decimals or thousands. Pass "

@@ -64,6 +64,8 @@ def _span(value: object, dayfirst: bool) -> Span:
 def _start(text: str, dayfirst: bool) -> np.datetime64:
     if re.fullmatch(r"\d{8}", text):
         text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
+    if clock := re.fullmatch(r"(\d{4}\D.*[T ])(\d\d?)(:[\d:.]+) *([AP])M", text, re.IGNORECASE):
+        text = f"{clock[1]}{int(clock[2]) % 12 + 12 * (clock[4] in 'Pp')}{clock[3]}"
     if iso := _ISO.fullmatch(text):
         day = "-".join(part.zfill(2) for part in iso.groups()[:3] if part)
         return np.datetime64(f"{day}T{re.sub(r'^(.):', _pad, iso[4])}" if iso[4] else day)

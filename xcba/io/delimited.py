@@ -69,17 +69,32 @@ def read_rows(
     text = io.TextIOWrapper(stream, encoding)
     lines = enumerate(iter(lambda: text.readline(_LINE), ""), 1)
     first: list[str] = []
-    for _, line in islice(lines, HEADER_ROWS):
+    head, found = list(islice(lines, HEADER_ROWS)), None
+    for number, line in head:
+        if found and sum(_numeric(_loose(line, found[2]))) > 1:
+            break
         if len(line) == _LINE or "\0" in line:
             raise not_text(where)
         splits = [(_loose(line, d), d) for d in _DELIMITERS]
         for fields, delimiter in splits:
-            # A title can hold the words "longitude" and "latitude" too.
+            # A title can hold the words "longitude" and "latitude" too, so the last header counts.
             if is_header(fields) and (delimiter != " " or _numbers_follow(fields, line)):
-                return fields, delimiter, _rows(lines, delimiter, len(fields), '"' in line, where)
+                found = number, fields, delimiter, '"' in line
+                break
         widest = max((fields for fields, _ in splits[:-1]), key=len)
         first = widest if len(first) < 2 and line.strip() else first
-    return first, None, iter(())
+    if found is None:
+        return first, None, iter(())
+    number, fields, delimiter, quoted = found
+    return (
+        fields,
+        delimiter,
+        _rows(chain(head[number:], lines), delimiter, len(fields), quoted, where),
+    )
+
+
+def _numeric(fields: list[str]) -> list[bool]:
+    return [bool(re.match(r"\W*\d", field)) for field in fields]
 
 
 def _numbers_follow(fields: list[str], line: str) -> bool:
@@ -138,6 +153,9 @@ def _unquote(
     if fields is not None:
         return plain if len(fields) != width == len(plain) else fields
     next_is_whole = not ahead or ahead[0][1].count(delimiter) >= width - 1
+    if ahead and delimiter != "\t":
+        # Such files do quote, so the next line must also have its numbers where this one has.
+        next_is_whole = _numeric(ahead[0][1].split(delimiter))[: width - 1] == _numeric(plain[:-1])
     if len(plain) != width or not next_is_whole:
         for count, (_, more) in enumerate(ahead, 1):
             if '"' not in more:

@@ -16,7 +16,7 @@ import xarray as xr
 from xcba.cube.blocks import failures
 from xcba.cube.georeference import find_grid, north_up, parse_crs, reorder
 from xcba.cube.grid import Grid, Lattice
-from xcba.cube.layers import BLOCK_CELLS, names_of, window
+from xcba.cube.layers import BLOCK_CELLS, CATEGORICAL, names_of, window
 from xcba.cube.nodata import DECLARED, PACKING, Nodata, decoder, overrides
 from xcba.errors import XcbaError, check_choice
 from xcba.io.files import Options, PathLike, Place, is_path
@@ -54,7 +54,7 @@ def open_layers(
         How ``like`` resamples: "nearest", "bilinear", "cubic", "average" or "mode". One word
         leaves out layers stored as plain integers, which may be class codes.
     categorical : list of str, optional
-        Layers of class codes, which are never averaged.
+        Layers of class codes. They are never averaged, and a fit takes them as categorical.
     nodata : number or {layer: number or None}, optional
         The stored value that means missing, in place of what the file declares. None means that
         no value does.
@@ -102,6 +102,8 @@ def open_layers(
             layer = reorder(xr.DataArray(array, dims=stored.dims), grid, upright).variable
             layer.attrs = {k: v for k, v in header.attrs.items() if k not in _APPLIED}
             layer.attrs["grid_mapping"] = "spatial_ref"
+            if name in coded:
+                layer.attrs[CATEGORICAL] = 1
             layer.encoding = {"source": str(stored.place), "settled_nodata": name in chosen}
             layer.encoding["packing"] = tuple(
                 header.attrs.get(k, d) for k, d in zip(PACKING, (1, 0), strict=True)

@@ -20,6 +20,7 @@ from xcba.io.coordinates import (
     need_column,
     no_pair,
     numbers,
+    shown_mark,
 )
 from xcba.io.dates import DATE_COLUMNS, parse_dates
 from xcba.io.delimited import legacy_encoding, not_text
@@ -99,7 +100,8 @@ class Reader:
     """How to read records.
 
     `keep` lists the only other columns to keep. Without it a large file keeps the usual ones and
-    those `needed`, with a warning if `announce` is set, unless `everything` is wanted.
+    those `needed`, with a warning if `announce` is set, unless `everything` is wanted: a table of
+    values, which may lack coordinates. `loose` takes `x` and `y` as hints only.
     """
 
     x: str | None = None
@@ -110,6 +112,7 @@ class Reader:
     encoding: str | None = None
     announce: bool = True
     everything: bool = False
+    loose: bool = False
 
     def read(self, source: Any, crs: Any, options: Options = None) -> pd.DataFrame:
         """Read a file, a table or an array."""
@@ -125,13 +128,18 @@ class Reader:
 
     def _file(self, place: Place) -> pd.DataFrame:
         def is_header(fields: list[str]) -> bool:
-            return find_pair(fields, self.x, self.y) is not None
+            return self._find(fields) is not None
 
         try:
             with open_table(place, is_header, self.encoding) as table:
-                if isinstance(table, Table):
-                    return self._table(table, str(place))
-                return self._frame(table, str(place))
+                columns = table.header if isinstance(table, Table) else list(table.columns)
+                if is_header(columns) or not self.everything or hasattr(type(table), "crs"):
+                    read = self._table if isinstance(table, Table) else self._frame
+                    return read(table, str(place))
+            with open_table(
+                place, lambda fields: len(fields) == len(columns), self.encoding
+            ) as table:
+                return _values(table) if isinstance(table, Table) else table
         except UnicodeDecodeError as error:
             if b"\0" in error.object and not error.encoding.startswith(("utf-16", "utf-32")):
                 raise not_text(str(place)) from error
@@ -160,8 +168,7 @@ class Reader:
             xs.append(x)
             ys.append(y)
             for column, parts in texts.items():
-                codes, values = pd.factorize(batch[column])
-                parts.append(pd.Categorical.from_codes(codes, pd.Index(values, dtype=object)))
+                parts.append(_coded(batch[column]))
         frame = pd.DataFrame({pair.x: np.concatenate(xs), pair.y: np.concatenate(ys)})
         for column in others:
             frame[column] = _typed(
@@ -194,8 +201,11 @@ class Reader:
         frame[pair.x], frame[pair.y] = self._coordinates(frame, pair, None)
         return _named(frame, pair, crs)
 
+    def _find(self, columns: list[Any]) -> Pair | None:
+        return find_pair(columns, self.x, self.y) or (find_pair(columns) if self.loose else None)
+
     def _pair(self, columns: list[Any], where: str) -> Pair:
-        pair = find_pair(columns, self.x, self.y)
+        pair = self._find(columns)
         if pair is None:
             raise no_pair(where, columns, self.x, self.y)
         if pair.rival:
@@ -220,6 +230,17 @@ class Reader:
             if any("," in text or text.count(".") > 1 for text in texts):
                 mark = decimal_mark(texts, usual)
         return numbers(x, mark, "EW"), numbers(y, mark, "NS")
+
+
+def _values(table: Table) -> pd.DataFrame:
+    frame = pd.DataFrame(table.rows, columns=table.header, dtype=object)
+    usual = "," if table.delimiter == ";" else None
+    return pd.DataFrame({c: _typed(_coded(frame[c]), usual, False) for c in frame})
+
+
+def _coded(column: pd.Series) -> pd.Categorical:
+    codes, values = pd.factorize(column)
+    return pd.Categorical.from_codes(codes, pd.Index(values, dtype=object))
 
 
 def _as_frame(source: Any) -> pd.DataFrame:
@@ -257,9 +278,14 @@ def _typed(column: pd.Categorical, mark: str | None, compact: bool) -> pd.Series
     values = values.mask(values.isin(_BLANK))
     given = values.dropna()
     # Codes such as 007, and numbers too long for a float, stay text.
-    if len(given) and not np.isnan(numbers(given[:20], mark)).any():
+    if len(given) and not np.isnan(numbers(given[:20], mark or ".")).any():
+        texts = given.astype(str)
+        coded = texts.str.match(r"0\d|\d{16}").any()
+        if mark is None and texts.str.contains(",").any():
+            # So does 1,200 where no other value shows what its comma means.
+            mark = shown_mark(texts)
+            coded |= mark is None
         parsed = numbers(values, mark)
-        coded = given.astype(str).str.match(r"0\d|\d{16}").any()
         if np.isfinite(parsed).sum() == len(given) and not coded:
             full = np.append(parsed, np.nan)[column.codes]
             whole = not np.isnan(full).any() and (full % 1 == 0).all() and abs(full).max() < 2**53

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xcba.cube.blocks import failures
-from xcba.cube.georeference import spatial_dims
+from xcba.cube.georeference import find_grid, grid_mapping, spatial_dims
 from xcba.cube.layers import chunked
 from xcba.cube.maps import regular
 from xcba.cube.nodata import DECLARED, PACKING, Decoder, decoder
@@ -79,12 +79,20 @@ def _as_floats(data: xr.DataArray) -> xr.DataArray:
     """Put y and x last, in regular blocks, with NaN for whatever is missing."""
     spatial = spatial_dims(data)
     data = data.transpose(..., *spatial)
+    for dim in data.dims[:-2]:
+        if dim in data.indexes and data.indexes[dim].nlevels > 1:
+            raise XcbaError(f"The map's dimension {dim!r} is stacked. Unstack it first.")
+        if dim in data.indexes and data.indexes[dim].inferred_type.startswith("mixed"):
+            data = data.assign_coords({dim: data[dim].astype(str)})
     array, decode = chunked(data.variable, spatial).data, decoder("map", data.variable, {})
     if decode != Decoder() or array.dtype.kind != "f":
         array = array.map_blocks(decode, meta=decode(np.empty((0,) * array.ndim, array.dtype)))
     attrs = {k: v for k, v in data.attrs.items() if k not in (*DECLARED, *PACKING)}
     if "spatial_ref" in data.coords:
         attrs["grid_mapping"] = "spatial_ref"
+        if "GeoTransform" in data.spatial_ref.attrs:
+            # xarray leaves it as it was when a map is cropped or coarsened.
+            data = data.assign_coords(spatial_ref=grid_mapping(find_grid(data)))
     name = str(data.name or "map").replace("/", "_")
     floats = xr.DataArray(regular(array), data.coords, data.dims, name, attrs)
     floats.encoding["source"] = redact(data.encoding.get("source", "the map's layers"))

@@ -1,5 +1,6 @@
 """``model.plot``: figures of one model."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -104,7 +105,7 @@ class ModelPlots:
         order = np.argsort(-(effects != 0).sum("tau").to_numpy(), kind="stable")
         ax.plot(path["tau"], effects[:, order[8:]], color=MUTED, linewidth=0.5, alpha=0.6)
         for j in order[:8]:
-            ax.plot(path["tau"], effects[:, j], label=plain(path["feature"].item(j)))
+            ax.plot(path["tau"], effects[:, j], label=_short(path["feature"].item(j)))
         if len(taus := set(model.tau.values())) == 1:
             ax.axvline(*taus, color="black", linestyle=":", linewidth=1, label="this model")
         ax.set(xscale="log", xlabel="τ", ylabel="coefficient × standard deviation")
@@ -137,10 +138,15 @@ class ModelPlots:
         return ax
 
 
+def _short(feature: str) -> str:
+    """Round the centres and knots in a feature's formula."""
+    return plain(re.sub(r"(?<=[ (-])\d+\.\d{4,}\b", lambda n: f"{float(n[0]):.5g}", feature))
+
+
 def _bars(values: pd.Series, label: str, ax: Any) -> Any:
     shown = values[:_BARS][::-1]
     ax = axes(ax, 6, 1 + 0.25 * len(shown))
     ax.barh(range(len(shown)), shown, color=[INK if v >= 0 else ACCENT for v in shown])
-    ax.set_yticks(range(len(shown)), [plain(name) for name in shown.index])
+    ax.set_yticks(range(len(shown)), [_short(name) for name in shown.index])
     ax.set_xlabel(label + f", top {_BARS} of {len(values)}" * (len(values) > _BARS))
     return ax

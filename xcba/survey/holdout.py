@@ -1,20 +1,26 @@
 """Records or surveys that a model is tested on."""
 
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xcba.core import Array
-from xcba.core.columns import present
+from xcba.core.columns import Columns, present
+from xcba.cube.layers import names_of
 from xcba.errors import XcbaError, listing
 from xcba.io.coordinates import find_column, need_column
-from xcba.survey.ledger import Ledger
+from xcba.io.records import SPECIES_COLUMNS, Reader
+from xcba.survey.ledger import Ledger, Species
 from xcba.survey.passes import look_up
 from xcba.survey.points import RecordOptions, place
 from xcba.survey.projection import cube_for
 from xcba.survey.site import Site, SiteOptions
-from xcba.survey.survey import NODATA, Survey
+from xcba.survey.survey import NODATA, Survey, species_codes, species_rows
 from xcba.survey.tables import as_table, layer_values
 
 _OBSERVED = ("presence", "present", "observed", "occurrence", "occ", "pa", "occurrenceStatus")
@@ -22,13 +28,33 @@ _WORDS = {"1": 1, "1.0": 1, "true": 1, "present": 1, "0": 0, "0.0": 0, "false": 
 
 
 class Holdout:
-    """Test sites, with their layers' values as (layers, sites). Unusable ones are dropped."""
+    """Test sites, with their layers' values as (layers, sites). Unusable ones are dropped.
 
-    def __init__(self, survey: Survey, data: Any, layers: Any, observed: Any, pooled: bool) -> None:
+    With ``options.species``, any species column tells whose each site is.
+    """
+
+    def __init__(
+        self, survey: Survey, data: Any, layers: Any, observed: Any, options: RecordOptions
+    ) -> None:
         named = observed if isinstance(observed, str) else None
-        species = None if pooled else True
+        if layers is not None and not isinstance(data, xr.DataArray):
+            needed = [name for name in (named, options.time, survey.species) if name]
+            reader = Reader(options.x, options.y, needed=needed, announce=False)
+            data, options = reader.read(data, options.crs), replace(options, x=None, y=None)
+        elif layers is None:
+            data = as_table(data)
+        species: Species = None
+        if isinstance(data, pd.DataFrame):
+            column = find_column(data, *names_of(survey.species), *SPECIES_COLUMNS)
+            if column is not None and options.species:
+                species = str(column)
+            elif column is not None and len(names := species_codes(data[column])[1]) > 1:
+                raise XcbaError(
+                    f"The test sites are of {len(names):,} species ({listing(names, 3)}), and the "
+                    f"model has no name. Keep its own rows, or drop column {column!r} to pool them."
+                )
         if layers is None:
-            ledger = Ledger(as_table(data), species, absences=True)
+            ledger = Ledger(data, species, absences=True)
             if not set(survey.names) & set(ledger.records):
                 raise XcbaError(
                     f"The table has none of the layers {listing(survey.names)}. If it holds "
@@ -41,7 +67,7 @@ class Holdout:
             cube_for(survey, layers)
             nodata = survey.origin.nodata if survey.origin else None
             site = Site(layers, SiteOptions(variables=survey.names, nodata=nodata))
-            options = RecordOptions(species, absences=True)
+            options = replace(options, species=species, absences=True)
             points = place(data, site.cube, site.steps, options, named)
             _, cells, (cell,) = look_up(site, [points], None, None, None)
             ledger, values = points.ledger, cells.values[:, cell[cell >= 0]]
@@ -51,6 +77,15 @@ class Holdout:
         self.found = _found(ledger.records, observed)
         if self.found is not None:
             self.found = self.found[ledger.open]
+
+    def of(self, name: Hashable) -> tuple[Columns, Array | None]:
+        """Give one species' sites and what was found there. With no species column, all of them."""
+        rows = slice(None) if self._rows is None else self._rows.get(name, np.zeros(0, int))
+        return Columns(self.values[:, rows]), None if self.found is None else self.found[rows]
+
+    @cached_property
+    def _rows(self) -> dict[Hashable, Array] | None:
+        return None if self.species is None else species_rows(self.records[self.species])
 
 
 def _found(records: pd.DataFrame, observed: Any) -> Array | None:

@@ -1,6 +1,6 @@
 """Merge the surveys of disjoint regions into that of their union."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +10,19 @@ from xcba.core.background import Background, Ground
 from xcba.core.cells import Cells
 from xcba.cube.grid import Lattice
 from xcba.errors import XcbaError, listing
+from xcba.io.coordinates import find_column
+from xcba.io.records import SPECIES_COLUMNS
 from xcba.survey.ledger import Ledger
-from xcba.survey.survey import DUPLICATE, KEPT, MASKED, NODATA, OFF_GRID, Origin, Survey
+from xcba.survey.survey import (
+    DUPLICATE,
+    KEPT,
+    MASKED,
+    NODATA,
+    OFF_GRID,
+    Origin,
+    Survey,
+    species_codes,
+)
 
 _ALIKE = ("area", "deduplicate", "sample_size", "seed", "bias", "nodata")
 
@@ -41,8 +52,14 @@ def merge(first: Survey, second: Survey) -> Survey:
         [first.cell, np.where(second.cell >= 0, second.cell + len(first.cells), -1)]
     )
     rim, n = np.concatenate([first.rim, second.rim]), len(first.records)
-    bare = [s.records.drop(columns=["status", "snapped"], errors="ignore") for s in (first, second)]
-    if bare[0].equals(bare[1]):
+    places = [s.records[["x", "y"]].to_numpy(np.float64) for s in (first, second)]
+    names = [_names(s) for s in (first, second)]
+    if first.species is None and len(names[0]) == len(names[1]) == 1 and names[0] != names[1]:
+        raise XcbaError(
+            f"The summaries are of different species, {listing(names[0] + names[1])}. Scan each "
+            "with species=."
+        )
+    if np.array_equal(places[0], places[1], equal_nan=True) and names[0] == names[1]:
         # Each tile was given all the records, and the one that holds a record decides its fate.
         rank = (
             records["status"].map({NODATA: 1, MASKED: 4, OFF_GRID: 6}).fillna(0).to_numpy()
@@ -61,13 +78,19 @@ def merge(first: Survey, second: Survey) -> Survey:
     )
 
 
+def _names(survey: Survey) -> list[Hashable]:
+    column = survey.species or find_column(survey.records, *SPECIES_COLUMNS)
+    return [] if column is None else species_codes(survey.records[column])[1]
+
+
 def _origins(first: Survey, second: Survey) -> tuple[Origin, Origin]:
     a, b = first.origin, second.origin
     if a is None or b is None:
         raise XcbaError("Only summaries of cubes merge. Join tables before Summary.from_tables.")
     tallies = first.ground.region.tally, second.ground.region.tally
     differs = [name for name in _ALIKE if getattr(a, name) != getattr(b, name)]
-    differs += ["layers"] * (first.names != second.names)
+    differs += ["layers"] * (set(first.names) != set(second.names))
+    differs += ["the layers' order"] * (first.names != second.names and "layers" not in differs)
     differs += ["categorical"] * (
         tallies[0].categorical.tolist() != tallies[1].categorical.tolist()
     )

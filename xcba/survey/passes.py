@@ -4,16 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from xcba.core import Array
 from xcba.core.background import Background, Ground
 from xcba.core.cells import Cells
+from xcba.cube.layers import names_of
 from xcba.cube.lookup import Lookup, Reach
 from xcba.cube.nodata import warn_of_sentinel
 from xcba.cube.sample import Sampler
 from xcba.cube.scan import Part, Scan
 from xcba.errors import XcbaError, listing, warn
+from xcba.io.records import Reader
+from xcba.survey import reuse
 from xcba.survey.points import Points, RecordOptions, place
 from xcba.survey.site import Site
 from xcba.survey.survey import MASKED, NODATA, Survey
@@ -34,31 +36,26 @@ def scan(
     A `tile` is part of a larger area, so it may be empty, and records may lie beyond it.
     """
     sets = [place(presence, site.cube, site.steps, options)]
-    if site.target_group is not None and known is None:
-        # The target group's table may be laid out like the records, or in its own way.
-        alike = not (
-            options.x
-            and isinstance(site.target_group, pd.DataFrame)
-            and options.x not in site.target_group
-        )
-        theirs = options if alike else replace(options, x=None, y=None, crs=None)
-        sets.append(place(site.target_group, site.cube, site.steps, replace(theirs, species=False)))
+    if site.target_group is not None:
+        sets.append(_place_group(site, options))
     for points in sets:
         if points.misfit and not points.ledger.open.any() and not tile:
             raise XcbaError(f"No record is on the grid. {points.misfit}")
 
-    sampler = None if known else Sampler(site.origin.sample_size)
-    part, cells, found = look_up(site, sets, snap, sampler, progress)
+    region = known.region if known else None
+    sampler = reuse.resampler(region) if region else Sampler(site.origin.sample_size)
+    part, cells, found = look_up(site, sets, snap, sampler, progress, region)
     ground = known or part.ground(site.origin.sample_size)
     if site.origin.bias == "target group":
         cells = replace(cells, effort=np.ones(len(cells)))
-        if known is None:
-            group = cells.take(np.unique(found[1][found[1] >= 0]))
+    if site.target_group is not None:
+        group = cells.take(np.unique(found[1][found[1] >= 0]))
+        if known:
+            reuse.check_same_group(known.effort, group)
+        else:
             effort = Background.of(site.cube.names, site.categorical, group, "effort", open=True)
             ground = Ground(effort, ground.region)
-    if known is not None:
-        _check_within(known.region, cells)
-    elif not tile:
+    if known is None and not tile:
         _check_filled(site, part, ground)
     if known is None and ground.region.tally.moments.count:
         _check_sentinels(site, ground.region)
@@ -74,14 +71,28 @@ def scan(
     return Survey(ground, origin, ledger.close(), cells, found[0], sets[0].rim, ledger.species, {})
 
 
+def _place_group(site: Site, options: RecordOptions) -> Points:
+    """Place a target group, whose table may be laid out like the records or in its own way."""
+    reader = Reader(options.x, options.y, needed=names_of(options.time), announce=False, loose=True)
+    group = reader.read(site.target_group, None, options.storage_options)
+    crs = None if "crs" in group.attrs else options.crs
+    return place(
+        group, site.cube, site.steps, replace(options, species=False, x=None, y=None, crs=crs)
+    )
+
+
 def look_up(
     site: Site,
     sets: list[Points],
     snap: float | str | None,
     sampler: Sampler | None,
     progress: bool | None,
+    known: Background | None = None,
 ) -> tuple[Part, Cells, list[Array]]:
-    """Run the pass. Give the distinct cells that hold records, and each record's place there."""
+    """Run the pass. Give the distinct cells that hold records, and each record's place there.
+
+    With a `known` region, the sample is drawn only to check the cube against it.
+    """
     reach = Reach.of(snap, site.origin.lattice)
     rows = [np.flatnonzero(points.ledger.open) for points in sets]
     position, x, y = (
@@ -97,12 +108,17 @@ def look_up(
     _, first, query = np.unique(flat, return_index=True, return_inverse=True)
     lookup = Lookup(site.cube.grid, site.layout, position[:, first], x[first], y[first], reach)
     reduction = Scan(site.cube.names, site.categorical, site.reader, lookup, sampler)
-    part = site.run(reduction, "Scanning", progress, None if sampler else lookup.needed)
+    read = lookup.needed
+    if known and not read.any():
+        read = reuse.witness(site, known)
+    part = site.run(reduction, "Scanning", progress, None if sampler and not known else read)
 
     hits = part.hits[0].nearest()
     hit = np.full(len(first), -1)
     hit[hits.record] = np.arange(len(hits.record))
     usable = np.flatnonzero(hits.cells.effort > 0)
+    if known:
+        reuse.check_same(site, known, Cells.concat(part.samples), hits.cells.take(usable), read)
     _, distinct, number = np.unique(hits.cells.id[usable], return_index=True, return_inverse=True)
     cell = np.full(len(hits.record) + 1, -1)
     cell[usable] = number
@@ -163,24 +179,6 @@ def _check_sentinels(site: Site, region: Background) -> None:
             encoding.get("add_offset", decoder.offset),
         )
         warn_of_sentinel(name, ends, *encoding.get("packing", packing))
-
-
-def _check_within(region: Background, cells: Cells) -> None:
-    """Catch a summary of other data on the same grid, where the records show it."""
-    base = region.base
-    slack = 1e-6 * np.maximum(np.abs(base.low), np.abs(base.high))
-    low, high = cells.values.min(axis=1, initial=np.inf), cells.values.max(axis=1, initial=-np.inf)
-    beyond = (low < base.low - slack) | (high > base.high + slack)
-    at = np.searchsorted(region.sample.id, cells.id).clip(max=len(region.sample) - 1)
-    both = region.sample.id[at] == cells.id
-    beyond |= ~np.isclose(region.sample.values[:, at[both]], cells.values[:, both], 1e-5, 0).all(
-        axis=1
-    )
-    if beyond.any():
-        raise XcbaError(
-            f"Layers {listing(np.array(region.tally.names)[beyond])} hold other values than when "
-            "the summary was made. Leave out summary= to scan them again."
-        )
 
 
 def warn_of_constants(survey: Survey) -> None:

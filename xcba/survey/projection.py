@@ -16,6 +16,8 @@ from xcba.core.outputs import CellFunction
 from xcba.cube.layers import Cube, as_dataset, predictors
 from xcba.cube.maps import lazy_map, lazy_stack
 from xcba.errors import XcbaError, listing
+from xcba.io.files import Place, is_path
+from xcba.io.layers import LAYER_FILES
 from xcba.survey.survey import Survey
 from xcba.survey.tables import as_table, layer_values
 from xcba.version import __version__
@@ -43,6 +45,8 @@ def project(
     attrs: Mapping[str, Any],
 ) -> Any:
     """Evaluate one function, or one a species: lazily on a cube, and at once on a table."""
+    if is_path(data) and Place.of(data).suffix in ("", *LAYER_FILES):
+        raise XcbaError(f"{Place.of(data)} is no table. If it holds layers, use xcba.open_layers.")
     if not isinstance(data, xr.Dataset | xr.DataArray):
         table = as_table(data)
         columns = Columns(layer_values(table, survey.names, survey.labels))

@@ -12,9 +12,9 @@ from xcba import limits
 from xcba.core import Array
 from xcba.cube.aids import Outline, is_geometry, on_grid
 from xcba.cube.block import BlockReader
-from xcba.cube.blocks import Layout, Reduction, reduce_blocks
+from xcba.cube.blocks import Layout, Reduction, failures, reduce_blocks
 from xcba.cube.georeference import Labelled
-from xcba.cube.layers import Cube, as_dataset, names_of, predictors
+from xcba.cube.layers import CATEGORICAL, Cube, as_dataset, names_of, predictors
 from xcba.cube.nodata import Nodata, overrides
 from xcba.cube.steps import Steps
 from xcba.errors import XcbaError, check_choice, listing
@@ -80,11 +80,14 @@ class Site:
         self.steps = Steps.of(cube)
         for name in (coded := names_of(options.categorical)):
             check_choice("layer in categorical=", name, names)
+        coded += [name for name in names if dataset[name].attrs.get(CATEGORICAL)]
         self.categorical = np.isin(names, coded)
 
         self.arrays, self.reached = list(cube.arrays), np.ones(cube.arrays[0].numblocks, bool)
         if is_path(mask):
-            mask = read_vector(Place.of(mask, options.storage_options))
+            place = Place.of(mask, options.storage_options)
+            with failures(f"read the mask from {place}"):
+                mask = read_vector(place)
         if is_geometry(mask):
             outline = Outline.of(cube, mask)
             self.arrays.append(outline.raster(cube))
@@ -181,6 +184,8 @@ class Site:
                 f"The summary was made with other values of {listing(differs)}. Leave them out, "
                 "or leave out summary= to scan again."
             )
+        if not len(survey.ground.region.sample):
+            raise XcbaError("The summary has no valid cell. Leave out summary= to scan again.")
         present = predictors(as_dataset(data))
         _same_layers(tally.names, [name for name in tally.names if name in present])
         fixed = {name: getattr(origin, name) for name in ("area", "sample_size", "seed", "nodata")}
@@ -189,6 +194,8 @@ class Site:
             replace(asked, variables=tally.names, categorical=coded, **aids, **fixed),
             presence,
         )
+        if site.origin.bias not in (None, origin.bias):
+            raise XcbaError(f"The summary's bias is a {origin.bias}. Leave out bias= or summary=.")
         if asked.variables is not None or not origin.chosen:
             _same_layers(tally.names, names_of(asked.variables) or site.available)
         difference = origin.lattice.difference(site.origin.lattice)

@@ -106,7 +106,8 @@ class Survey:
 def species_codes(column: pd.Series) -> tuple[Array, list[Hashable]]:
     """Give each record's species as a number, or -1, and the names in order."""
     codes, raw = pd.factorize(column)
-    values = [v.strip() if isinstance(v, str) else _plain(v) for v in raw.tolist()]
+    # A pasted name may hold a no-break space, or two spaces.
+    values = [" ".join(v.split()) if isinstance(v, str) else _plain(v) for v in raw.tolist()]
     names = sorted(set(values) - {""}, key=lambda v: (isinstance(v, str), v))
     number = {name: i for i, name in enumerate(names)}
     return np.array([*(number.get(v, -1) for v in values), -1])[codes], names

@@ -13,13 +13,15 @@ from xcba.core.cells import Cells, row_ids
 from xcba.core.columns import present
 from xcba.cube.layers import names_of
 from xcba.errors import XcbaError, check_choice, listing
-from xcba.io.coordinates import find_column, find_pair, need_column, numbers
+from xcba.io.coordinates import decimal_mark, find_column, find_pair, need_column, numbers
 from xcba.io.files import Options, is_path
 from xcba.io.records import SPECIES_COLUMNS, Reader
 from xcba.survey.ledger import Ledger, Species
 from xcba.survey.survey import NODATA, Survey
 
 Labels = Mapping[str, Sequence[str]]
+# What the nameless first column of R's and pandas' files is called once read.
+_ROW_NAMES = ("column_1", "Unnamed: 0")
 
 
 def as_table(source: Any, options: Options = None) -> pd.DataFrame:
@@ -48,7 +50,8 @@ def layer_values(table: pd.DataFrame, names: Sequence[str], labels: Labels) -> A
             codes = pd.Index(labels[name]).get_indexer(column.astype(str))
             row[:] = np.where(column.isna(), np.nan, codes)
             continue
-        row[:] = numbers(column, None)
+        texts = [] if column.dtype.kind in "biuf" else [v for v in column if isinstance(v, str)]
+        row[:] = numbers(column, decimal_mark(texts, None) if "," in "".join(texts) else None)
         if column.dtype.kind not in "biuf" and (odd := column[np.isnan(row) & column.notna()]).size:
             raise XcbaError(
                 f"Column {name!r} holds {odd.iloc[0]!r}, which is no number. Leave missing values "
@@ -68,9 +71,12 @@ def from_tables(
 ) -> Survey:
     """Build the survey."""
     background, records = as_table(background), as_table(presence)
+    named = find_column(records, *SPECIES_COLUMNS)
+    if named is not None and set(records[named]) == {"background"}:
+        raise XcbaError("Every presence is named 'background'. Give the background table first.")
     ledger, coded = Ledger(records, species), names_of(categorical)
     column = need_column(background, weights, "weights") if isinstance(weights, str) else None
-    skip = [column, ledger.species, find_column(background, *SPECIES_COLUMNS)]
+    skip = [column, ledger.species, find_column(background, *SPECIES_COLUMNS), *_ROW_NAMES]
     names = tuple(
         names_of(variables) if variables is not None else _layers(background, skip, coded)
     )
