@@ -11,8 +11,8 @@ from xcba.accessor import Accessor
 PUBLIC = {
     xcba.Summary: "background cross_validate fit from_tables merge path presences records save "
     "select tune",
-    xcba.Model: "binary clamping coef cross_validate diagnose evaluate importance jackknife novelty plot predict "
-    "report responses save summary thresholds",
+    xcba.Model: "binary clamping coef cross_validate diagnose evaluate importance jackknife "
+    "novelty plot predict report responses save summary thresholds",
     xcba.ModelSet: "binary coef evaluate predict report richness save",
     Accessor: "fit predict summarize",
 }
