@@ -5,9 +5,9 @@ theme:
   name: material
   font: false
   palette: {primary: teal}
-  features: [content.code.copy]
+  features: [content.code.copy, toc.integrate]
 nav:
-  - index.md
+  - Start: index.md
   - tutorial.md
   - choosing.md
   - from-maxent.md
