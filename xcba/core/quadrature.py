@@ -64,7 +64,7 @@ def quadrature(background: Background, presences: Cells) -> Quadrature:
     pull = background.base.total(extra.columns, own) - own.sum() * background.base_mean
     head, mean, inverse = background.cached("head", lambda: _head(background, weights))
     theta = inverse @ pull / -rest
-    factor = background.base.combine(head.columns, theta, 1 - theta @ mean)
+    factor = background.base.combine(head.columns, theta, 1 - float(theta @ mean))
     joined = np.empty(len(sample) + len(extra))
     joined[len(sample) :] = own
     if factor.min() > 0.5:

@@ -29,7 +29,7 @@ class Tally:
         if not np.array_equal(classes, other.classes):
             classes = np.unique(np.concatenate([classes, other.classes]), axis=0)
             for layer, count in enumerate(np.bincount(classes[:, 0].astype(int))):
-                _check_classes(self.names[layer], count)
+                _check_classes(self.names[layer], int(count))
             _check_columns(len(classes))
         moments = self.aligned(classes).merge(other.aligned(classes))
         return Tally(self.names, self.categorical, classes, moments)
