@@ -40,8 +40,12 @@ def s3():
         "secret": "dummy-s3cr3t",
         "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
     }
-    fsspec.filesystem("s3", **options).mkdirs("data", exist_ok=True)
+    fs = fsspec.filesystem("s3", **options)
+    fs.mkdirs("data", exist_ok=True)
     yield options
+    # moto keeps objects for as long as the process lives, not the server.
+    fs.invalidate_cache()
+    fs.rm("data", recursive=True)
     server.stop()
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from shapely import box
 
 import xcba
 from tests.helpers import assert_same_fit, records_on
@@ -64,3 +66,22 @@ def test_tiles_of_different_species_are_refused(cube, records):
     b = cube.isel(x=slice(40, None)).cba.summarize(records.assign(species="v"), tile=True)
     with pytest.raises(XcbaError, match="different species"):
         a.merge(b)
+
+
+def in_time(cube):
+    steps = pd.Index(pd.date_range("2020-01-01", periods=3, freq="YS"), name="time")
+    return xr.concat([cube, cube + 1, cube + 2], steps)
+
+
+@pytest.mark.parametrize("sample_size", [300, 100_000])
+@pytest.mark.parametrize("make", [lambda c: c, in_time, lambda c: c.assign_coords(x=c.x - 30)])
+@pytest.mark.parametrize("aids", [{}, {"bias": "bio3"}, {"mask": box(-20, 15, 35, 42)}])
+def test_the_same_cube_laid_out_otherwise_is_accepted(cube, sample_size, make, aids):
+    first = make(cube)
+    records = records_on(first.isel(time=0, drop=True, missing_dims="ignore"), 200)
+    records = records.assign(year=2021).query("y > 30")
+    model = first.cba.fit(records, sample_size=sample_size, **aids)
+    other = first.isel(y=slice(None, None, -1)).transpose("x", ...).chunk(x=17, y=11)
+    other = other.assign_coords(x=other.x % 360).sortby("x")
+    assert_same_fit(other.cba.fit(records, summary=model.summary), model)
+    assert other.cba.fit(None, summary=model.summary, exact=True).converged
