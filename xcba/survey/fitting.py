@@ -7,8 +7,9 @@ from typing import TypeVar
 import numpy as np
 from dask.system import CPU_COUNT
 
-from xcba.core.estimate import Estimate, fit
+from xcba.core.estimate import Estimate, conclude
 from xcba.core.exact import Fitting, Probe, Reading, refine
+from xcba.core.newton import Solution
 from xcba.core.problem import Problem
 from xcba.core.settings import Settings
 from xcba.core.threads import serial_blas
@@ -23,11 +24,13 @@ from xcba.survey.survey import Survey
 T = TypeVar("T")
 U = TypeVar("U")
 Outcomes = dict[Hashable, Estimate | XcbaError]
-# Species that share each further pass. More would make a block's result large.
+# Species in hand at once. More would make a block's result large in a further pass.
 _BATCH = 64
 
 
-def in_parallel(function: Callable[[T], U], items: Iterable[T]) -> list[U | XcbaError]:
+def in_parallel(
+    function: Callable[[T], U], items: Iterable[T], threads: int = CPU_COUNT
+) -> list[U | XcbaError]:
     """Call a function on each item, in threads. An item's own error takes its result's place."""
 
     def call(item: T) -> U | XcbaError:
@@ -38,9 +41,9 @@ def in_parallel(function: Callable[[T], U], items: Iterable[T]) -> list[U | Xcba
 
     items = list(items)
     with serial_blas():
-        if len(items) == 1:
-            return [call(items[0])]
-        with ThreadPoolExecutor(CPU_COUNT) as pool:
+        if min(len(items), threads) == 1:
+            return list(map(call, items))
+        with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(call, items))
 
 
@@ -81,20 +84,37 @@ def fit_survey(
     outcomes: Outcomes = {}
     if site is None:
         channel = f"fit-{id(outcomes)}"
-
-        def one(name: Hashable) -> Estimate:
-            try:
-                return fit(survey.ground, survey.presences(name), settings)
-            finally:
-                tick(channel)
-
         with progress_bar(channel, "Fitting", len(names), progress and len(names) > 1, "species"):
-            outcomes |= zip(names, in_parallel(one, names), strict=True)
-    for start in range(0, len(names) if site else 0, _BATCH):
-        assert site is not None
-        outcomes |= _exactly(survey, names[start : start + _BATCH], settings, site, progress)
+            for batch in _batches(names):
+                outcomes |= _in_memory(survey, batch, settings, channel)
+    else:
+        for batch in _batches(names):
+            outcomes |= _exactly(survey, batch, settings, site, progress)
     _announce(outcomes)
     return outcomes
+
+
+def _batches(names: list[Hashable]) -> list[list[Hashable]]:
+    return [names[start : start + _BATCH] for start in range(0, len(names), _BATCH)]
+
+
+def _in_memory(survey: Survey, names: list[Hashable], settings: Settings, channel: str) -> Outcomes:
+    def solve(name: Hashable) -> tuple[Problem, Solution]:
+        problem = Problem(survey.ground, survey.presences(name), settings)
+        return problem, problem.solve(problem.loss(), problem.penalty(settings))
+
+    # These solves are many small NumPy calls, over which threads would only fight for the GIL.
+    small = not settings.summed and settings.features == "l"
+    solved = dict(zip(names, in_parallel(solve, names, 1), strict=True)) if small else {}
+
+    def finish(name: Hashable) -> Estimate | XcbaError:
+        try:
+            found = solved.pop(name) if small else solve(name)
+            return found if isinstance(found, XcbaError) else conclude(*found)
+        finally:
+            tick(channel)
+
+    return dict(zip(names, in_parallel(finish, names), strict=True))
 
 
 def _exactly(
