@@ -1,6 +1,7 @@
 """Fit and map the standard cube, against the time it takes to read it, and against elapid.
 
-Name stores to run only those: `zarr`, `deflate`, `lzw`, or `zarrs` if that package is installed.
+Name stores to run only those: `zarr`; `zstd`, `deflate` or `lzw` for COGs; or `zarrs`, if that
+package is installed.
 """
 
 import sys
@@ -67,7 +68,7 @@ def measure(name):
         show(f"{name}: elapid / xcba, from COGs to a GeoTIFF", ratio, "x", "5 or more")
 
 
-for name in sys.argv[1:] or ("zarr", "deflate", "lzw"):
+for name in sys.argv[1:] or ("zarr", "zstd", "deflate", "lzw"):
     pipeline = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"} if name == "zarrs" else {}
     with zarr.config.set(pipeline):
         measure(name)
