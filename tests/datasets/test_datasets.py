@@ -67,3 +67,9 @@ def test_the_sloth_has_a_biome(data):
     layers, records = xcba.datasets.bradypus(biome=True)
     assert (len(layers), len(records)) == (10, 116)
     assert (layers.biome.fillna(0) % 1 == 0).all() and layers.biome.std() > 0
+
+
+def test_no_record_is_drawn_where_nobody_looked(cube):
+    effort = (cube.bio1 * 0 + 1).where(cube.y > 30, 0)
+    records = xcba.datasets.virtual_species(cube, records=50, bias=effort).records
+    assert len(records) == 50 and (records.y > 30).all()

@@ -140,9 +140,9 @@ class _Arrivals:
         place = np.divmod(at, len(block.x))
         (area, effort), density = block.weights(*place), np.exp(score[at], dtype=np.float64)
         total, rate = float(area @ density), effort * density
-        at, rate = at[rate > 0], rate[rate > 0]
+        at, ids, rate = (values[rate > 0] for values in (at, block.ids(*place), rate))
         # The low bits: the high ones choose the background sample, which must not follow these.
-        time = -np.log(((block.ids(*place) & np.uint64(2**40 - 1)) + 0.5) / 2**40) / rate
+        time = -np.log(((ids & np.uint64(2**40 - 1)) + 0.5) / 2**40) / rate
         first = (
             np.argpartition(time, min(self.count, len(time)) - 1)[: self.count] if len(at) else at
         )
