@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import rasterio
 import xarray as xr
+from rasterio.session import DummySession
 
 import xcba
 
@@ -103,7 +104,8 @@ def gdal_read(paths):
             height, width = raster.shape
         out = np.empty((256, width), np.float32)
         # With these settings and a new handle each time, GDAL takes half its usual time.
-        with rasterio.Env(GDAL_NUM_THREADS="1"):
+        # With AWS keys in the environment, rasterio's own session would add a third.
+        with rasterio.Env(session=DummySession(), GDAL_NUM_THREADS="1"):
             for row in range(0, height, 256):
                 with rasterio.open(path) as raster:
                     raster.read(1, window=((row, row + 256), (0, width)), out=out)

@@ -8,8 +8,9 @@ import math
 import os
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,7 @@ from xcba.arrays import Array
 from xcba.files.codecs import ABSENT, ChunkCodec, codec_of, shard, verified
 from xcba.files.memory import blank
 from xcba.files.paths import Location
+from xcba.files.ranges import Request, fetch
 from xcba.files.replacing import flush
 
 if TYPE_CHECKING:
@@ -26,8 +28,7 @@ if TYPE_CHECKING:
     from zarr.core.metadata import ArrayMetadata
 
 Index = tuple[int, ...]
-# A file's key, and the bytes wanted. A negative start counts from the end.
-_Request = tuple[str, int, int | None]
+_Chunk = tuple[Index, bytes | memoryview | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +50,23 @@ class ChunkFiles:
 
     def read(self, window: Sequence[range]) -> Array:
         """Read a box of cells. A chunk that is not there holds the fill value."""
-        sizes, shape = self.codec.shape, tuple(map(len, window))
+        return self._decode(window, self._stored(window))
+
+    def fetch(self, window: Sequence[range]) -> Callable[[], Array]:
+        """Fetch a box of cells. Calling the result decodes it."""
+        return partial(self._decode, window, list(self._stored(window)))
+
+    def _stored(self, window: Sequence[range]) -> Iterator[_Chunk]:
+        sizes = self.codec.shape
         spans = [range(w.start // n, -(-w.stop // n)) for w, n in zip(window, sizes, strict=True)]
         wanted = list(product(*spans))
-        found = self._in_shards(wanted) if self.per_shard else self._in_files(wanted)
-        out = None
+        return self._in_shards(wanted) if self.per_shard else self._in_files(wanted)
+
+    def _decode(self, window: Sequence[range], found: Iterable[_Chunk]) -> Array:
+        sizes, shape, out = self.codec.shape, tuple(map(len, window)), None
+        whole = all(len(w) == n and not w.start % n for w, n in zip(window, sizes, strict=True))
         for index, data in found:
-            if data is not None and shape == sizes and len(wanted) == 1:
+            if data is not None and whole:
                 return self.codec.decode(data)
             out = blank(shape, self.codec.dtype) if out is None else out
             inner, outer = [], []
@@ -123,26 +134,5 @@ class ChunkFiles:
                 raise OSError(f"shard {key} does not hold what its index lists")
             yield from ((index, memoryview(data)[at : at + size]) for index, at, size in held)
 
-    def _fetch(self, requests: Sequence[_Request]) -> Iterator[bytes | None]:
-        """Give None for a file that is not there. Remote requests are made all at once."""
-        if self.folder.local:
-            yield from (
-                _read(f"{self.folder.url}/{key}", start, stop) for key, start, stop in requests
-            )
-        elif requests:
-            (fs, path), (keys, starts, stops) = self.folder.resolve(), zip(*requests, strict=True)
-            paths = [f"{path}/{key}" for key in keys]
-            for found in fs.cat_ranges(paths, list(starts), list(stops), on_error="return"):
-                if isinstance(found, BaseException) and not isinstance(found, FileNotFoundError):
-                    raise found
-                yield None if isinstance(found, FileNotFoundError) else found
-
-
-def _read(path: str, start: int, stop: int | None) -> bytes | None:
-    try:
-        with open(path, "rb") as stream:
-            if start:
-                stream.seek(start, os.SEEK_END if start < 0 else os.SEEK_SET)
-            return stream.read(-1 if stop is None else stop - start)
-    except FileNotFoundError:
-        return None
+    def _fetch(self, requests: Sequence[Request]) -> Iterator[bytes | None]:
+        return fetch(self.folder, [(f"/{key}", start, stop) for key, start, stop in requests])

@@ -96,6 +96,21 @@ def open_gdal(
         yield raster
 
 
+@contextmanager
+def open_bytes(data: bytes, place: Location) -> Iterator["DatasetReader"]:
+    """Open a TIFF that is held in memory, under the name that it has at its place."""
+    import rasterio
+    from rasterio.session import DummySession
+
+    # Left to itself, rasterio would spend 40 ms on an AWS session.
+    with (
+        rasterio.Env(session=DummySession(), GDAL_NUM_THREADS="1"),
+        rasterio.MemoryFile(data, filename=place.name.name) as memory,
+        memory.open(driver="GTiff") as raster,
+    ):
+        yield raster
+
+
 def _without_secrets(record: logging.LogRecord) -> bool:
     """Clean GDAL's warnings, which quote URLs whole."""
     if (clean := redact(text := record.getMessage())) != text:

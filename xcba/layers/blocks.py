@@ -1,10 +1,9 @@
 """Run a step on each block of some arrays, and merge the results in a tree."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Generic, TypeVar
 
 import dask.array as da
@@ -19,6 +18,7 @@ from numpy.typing import DTypeLike
 
 from xcba.arrays import Array
 from xcba.errors import failures
+from xcba.layers.ahead import BLOCKS_AHEAD, at_work, fetched_together
 from xcba.layers.progress import progress_bar, tick
 from xcba.statistics.threads import serial_blas
 
@@ -27,12 +27,13 @@ T = TypeVar("T")
 # What is done with one block of each array, and how the results are combined.
 Step = Callable[[Index, Sequence[Array]], T]
 Merge = Callable[[list[T]], T]
-# A step that needs no arrays, and whether it waits on a network.
-_Source = tuple[Step, bool]
+# Gets what a block is made from, and gives a function that makes it.
+_Fetch = Callable[[Index], Callable[[], object]]
+# That, and one of the three labels below.
+_Source = tuple[_Fetch, str]
 _FAN_IN = 8
-_LOCAL = "xcba-layers"
-# How many remote reads a process has under way at once.
-_IN_FLIGHT = 64
+# Blocks come from a disk, or from a network: still compressed, or decoded as they arrive.
+_LOCAL, _AHEAD, _REMOTE = "xcba-layers", "xcba-fetch", "xcba-remote"
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,18 +88,30 @@ def per_block(
     chunks: Sequence[Sequence[int]] | None = None,
     new_axis: int | Sequence[int] | None = None,
     remote: bool = False,
+    fetch: _Fetch | None = None,
 ) -> da.Array:
     """Map a step lazily. Dask fuses it with the arrays' reads.
 
-    With no arrays, `chunks` give the shape, and `remote` says that the step waits on a network.
+    With no arrays, `chunks` give the shape. `remote` says that the step may wait on a network,
+    and `fetch` is then the same step with the waiting apart from the work.
     """
     token = tokenize(step)
     name = f"{label}-{tokenize(token, [a.name for a in arrays], dtype, chunks, new_axis)}"
     meta = np.empty((0,) * len(chunks or arrays[0].chunks), dtype)
-    plan = once(step, token, None if arrays else (step, remote))
+    source = (partial(_at_once, step), _REMOTE) if remote else (partial(_later, step), _LOCAL)
+    plan = once(step, token, None if arrays else (fetch, _AHEAD) if fetch else source)
     together, inputs = _read_together(arrays)
     options = {"name": name, "meta": meta, "chunks": chunks, "new_axis": new_axis}
-    return da.map_blocks(_call, plan, together, *inputs, **options)
+    return da.map_blocks(_call if remote else _work, plan, together, *inputs, **options)
+
+
+def _at_once(step: Step, index: Index) -> Callable[[], object]:
+    block = step(index, ())
+    return lambda: block
+
+
+def _later(step: Step, index: Index) -> Callable[[], object]:
+    return partial(step, index, ())
 
 
 def _read_together(arrays: Sequence[da.Array]) -> tuple[str, Sequence[da.Array]]:
@@ -113,7 +126,11 @@ def _read_together(arrays: Sequence[da.Array]) -> tuple[str, Sequence[da.Array]]
         return "-" * len(arrays), arrays
     token, chunks = tokenize([arrays[i].name for i in own]), arrays[0].chunks
     meta, plan = np.empty((0,) * len(chunks), object), once(list(own.values()), token)
-    label = "xcba-remote" if any(remote for _, remote in own.values()) else _LOCAL
+    kinds = {kind for _, kind in own.values()}
+    # Each block that is fetched ahead would hold the other arrays too: more than a mask and a bias.
+    if _AHEAD in kinds and len(arrays) > len(own) + 2:
+        kinds.add(_REMOTE)
+    label = next(kind for kind in (_REMOTE, _AHEAD, _LOCAL) if kind in kinds)
     read = da.map_blocks(_read, plan, name=f"{label}-{token}", meta=meta, chunks=chunks)
     others = [array for i, array in enumerate(arrays) if i not in own]
     return "".join("+" if source else "-" for source in sources), [read, *others]
@@ -138,21 +155,21 @@ def _source(graph: HighLevelGraph, name: str) -> _Source | None:
     return source and (partial(_cut, cuts, name, source[0]), source[1])
 
 
-def _cut(cuts: dict, name: str, read: Callable[..., object], index: Index, _: tuple) -> object:
+def _cut(cuts: dict, name: str, fetch: _Fetch, index: Index) -> Callable[[], object]:
     task = cuts[name, *index]
-    return task({key: read(key[1:], ()) for key in task.dependencies})
+    parts = {key: fetch(key[1:]) for key in task.dependencies}
+    return lambda: task({key: make() for key, make in parts.items()})
 
 
 def _read(box: _Box[list[_Source]], block_id: Index) -> tuple[object, ...]:
-    if not any(remote for _, remote in box.content):
-        return tuple(read(block_id, ()) for read, _ in box.content)
-    return tuple(_requesters(os.getpid()).map(lambda own: own[0](block_id, ()), box.content))
+    if all(kind == _LOCAL for _, kind in box.content):
+        return tuple(fetch(block_id)() for fetch, _ in box.content)
+    return fetched_together([partial(fetch, block_id) for fetch, _ in box.content])
 
 
-@cache
-def _requesters(_process: int) -> ThreadPoolExecutor:
-    """Give threads that last, since GDAL keeps a connection for each. A fork inherits none."""
-    return ThreadPoolExecutor(_IN_FLIGHT, "xcba-request")
+def _work(box: _Box[Step[T]], together: str, *inputs: Array, block_id: Index) -> T:
+    with at_work():
+        return _call(box, together, *inputs, block_id=block_id)
 
 
 def _call(box: _Box[Step[T]], together: str, *inputs: Array, block_id: Index) -> T:
@@ -188,12 +205,12 @@ def reduction_graph(
     arrays: Sequence[da.Array],
     chosen: Sequence[Index],
     channel: str,
+    writes: bool = False,
 ) -> da.Array:
     """Build the tree over the chosen blocks. Its shape is fixed, so its result is too."""
     ones = tuple((1,) * n for n in arrays[0].numblocks)
-    steps = per_block(
-        partial(_step, step, channel), arrays, "xcba-block", dtype=object, chunks=ones
-    )
+    ticking = partial(_step, step, channel)
+    steps = per_block(ticking, arrays, "xcba-block", dtype=object, chunks=ones, remote=writes)
     name = f"xcba-merge-{tokenize(steps.name, np.array(chosen))}"
     plan = once(merge, name)
     level: list[tuple] = [(steps.name, *index) for index in chosen]
@@ -222,7 +239,7 @@ def reduce_blocks(
     """Compute a reduction on the active scheduler, over all blocks or the `chosen` ones."""
     chosen = list(np.ndindex(arrays[0].numblocks)) if chosen is None else chosen
     channel = tokenize(label, [array.name for array in arrays])
-    graph = reduction_graph(step, merge, arrays, chosen, channel)
+    graph = reduction_graph(step, merge, arrays, chosen, channel, writes)
     with failures(f"read {source}"), progress_bar(channel, label, len(chosen), progress):
         return result_of(graph, writes).content
 
@@ -231,13 +248,15 @@ def result_of(graph: da.Array, writes: bool = False) -> _Box:
     """Compute a reduction's graph.
 
     Unless xcba reads the layers itself from a disk, Dask's default threads get one more, since
-    one is often waiting on a network or on Zarr's event loop. Dask leaves tasks running when one
-    fails, so those of a graph that `writes` are waited for.
+    one is often waiting on a network or on Zarr's event loop, and several more if their blocks
+    wait compressed. Dask leaves tasks running when one fails, so those of a graph that `writes`
+    are waited for.
     """
     chosen = dask.config.get("num_workers", None) or dask.config.get("pool", None)
     if chosen or get_scheduler(collections=[graph]) is not dask.threaded.get:
         return graph.compute()[0]
-    threads = CPU_COUNT + (not any(name.startswith(_LOCAL) for name in graph.dask.layers))
+    kinds = {name.rpartition("-")[0] for name in graph.dask.layers} & {_LOCAL, _AHEAD, _REMOTE}
+    threads = CPU_COUNT + (BLOCKS_AHEAD if kinds == {_AHEAD} else _LOCAL not in kinds)
     if not writes:
         return graph.compute(num_workers=threads)[0]
     with ThreadPoolExecutor(threads) as pool:

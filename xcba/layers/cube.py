@@ -30,10 +30,14 @@ _BANDS = ("band", "bands", "variable", "layer", "layers", "feature")
 
 
 def window(
-    shape: Sequence[int], stored: Sequence[int], cells: int = BLOCK_CELLS
+    shape: Sequence[int], stored: Sequence[int], cells: int = BLOCK_CELLS, *, wide: bool = False
 ) -> tuple[int, int]:
-    """Choose a block of about `cells` cells that is made of whole stored chunks."""
-    width = min(max(isqrt(cells) // stored[1], 1) * stored[1], shape[1])
+    """Choose a block of about `cells` cells that is made of whole stored chunks.
+
+    It is square, or if `wide` has as few rows of them as it can.
+    """
+    width = cells // stored[0] if wide else isqrt(cells)
+    width = min(max(width // stored[1], 1) * stored[1], shape[1])
     return min(max(cells // width // stored[0], 1) * stored[0], shape[0]), width
 
 

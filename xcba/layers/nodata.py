@@ -16,6 +16,7 @@ DECLARED = ("_FillValue", "missing_value", "nodata")
 PACKING = ("scale_factor", "add_offset")
 VALIDITY = ("valid_range", "valid_min", "valid_max", "_Unsigned")
 UNBOUNDED = (-np.inf, np.inf)
+_WORTH_A_KERNEL = 2**18
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Decoder:
         if self.restore is not None:
             values = np.where(np.isnan(values), self.restore, values)
         for value in self.missing:
+            if spare and values is stored and _mark(values, value):
+                continue
             # A float32 layer holds -9999.9 rounded, so compare in the stored type.
             with np.errstate(over="ignore"):
                 hit = stored == (stored.dtype.type(value) if stored.dtype.kind == "f" else value)
@@ -54,6 +57,17 @@ class Decoder:
         if self.valid != UNBOUNDED:
             values = np.where((stored < self.valid[0]) | (stored > self.valid[1]), np.nan, values)
         return values
+
+
+def _mark(values: Array, nodata: float) -> bool:
+    """Mark gaps in place by a kernel, if the block is of its type and worth loading it for."""
+    if values.dtype != np.float32 or values.size < _WORTH_A_KERNEL:
+        return False
+    from xcba.kernels import gaps
+
+    with np.errstate(over="ignore"):
+        gaps.mark(values.reshape(-1), np.float32(nodata))
+    return True
 
 
 def numbers_in(value: object) -> list[float]:

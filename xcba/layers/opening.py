@@ -19,6 +19,7 @@ from xcba.layers.mosaic import mosaic
 from xcba.layers.naming import Source, open_all
 from xcba.layers.nodata import DECLARED, PACKING, VALIDITY, Decoder, Nodata, decoder, overrides
 from xcba.layers.progress import shows_progress
+from xcba.layers.readers import BandReader
 from xcba.layers.sentinels import replaced
 from xcba.layers.series import dates_differ, is_series, series
 from xcba.layers.stores import Stored
@@ -86,7 +87,7 @@ def open_layers(
     stores = [_joined(parts, chosen) for parts in tiled]
     lattice = _target(stores, like, storage_options)
     aligned = [s for s in stores if not lattice.difference(s.grid.lattice)]
-    blocks = Counter(window(s.shape[-2:], s.chunks[-2:]) for s in aligned)
+    blocks = Counter(window(s.shape[-2:], s.chunks[-2:], wide=_by_rows(s)) for s in aligned)
     block = blocks.most_common(1)[0][0] if blocks else (1024, 1024)
     if chunks is not None:
         block = tuple(np.broadcast_to(chunks, 2).tolist())  # type: ignore[assignment]
@@ -134,6 +135,11 @@ def open_layers(
                 layer.encoding[ZARR] = header.encoding[ZARR]
             layers[name] = layer
     return xr.Dataset(layers, coords)
+
+
+def _by_rows(stored: Stored) -> bool:
+    """Say whether a row of tiles comes in one request, which makes wide blocks the cheapest."""
+    return not stored.place.local and isinstance(stored.read, BandReader)
 
 
 def _joined(parts: list[Stored], chosen: Mapping[str, float | None]) -> Stored:

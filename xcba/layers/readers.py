@@ -1,8 +1,10 @@
 """Read a window of stored values, inside a task."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -13,12 +15,16 @@ from xcba.arrays import Array
 from xcba.errors import XcbaError
 from xcba.files.chunks import ChunkFiles
 from xcba.files.gdal import open_gdal
+from xcba.files.headers import tiff_at, within_reach
 from xcba.files.memory import blank
 from xcba.files.paths import Location, attempt
 
 NETCDF = (".nc", ".nc4", ".cdf")
 HDF5 = (".h5", ".he5", ".hdf5", ".hdf")
 _FILES = "xcba_chunk_files"
+T = TypeVar("T")
+# Fetches a window's bytes, and gives a function that decodes them.
+Fetch = Callable[[tuple[slice, ...]], Callable[[], Array | list[Array]]]
 
 
 def is_one_file(place: Location) -> bool:
@@ -28,9 +34,10 @@ def is_one_file(place: Location) -> bool:
 
 @dataclass(frozen=True)
 class BandReader:
-    """Bands of a raster. Each read opens it anew, so that threads share no GDAL handle.
+    """Bands of a raster. A read by GDAL opens it anew, so that threads share no handle.
 
     `opening` tells one call of `open_layers` from another. `files` are all that GDAL reads for it.
+    A TIFF whose tiles xcba fetches itself has a `form`, which is `Tiff.form` as it was opened.
     """
 
     place: Location
@@ -39,28 +46,53 @@ class BandReader:
     version: tuple
     opening: str
     files: tuple[Location, ...]
+    form: tuple | None = None
 
     def __dask_tokenize__(self) -> tuple:
         return self.place.url, self.bands, self.masked, self.version
 
     def __call__(self, slices: tuple[slice, ...]) -> Array:
         """Read a window."""
+        return attempt(self.place, lambda retry: self._fetch(slices, retry)())
+
+    @property
+    def fetch(self) -> Fetch | None:
+        """A way to read in two steps, if there is one."""
+        return partial(_in_two_steps, self.place, self._fetch) if self.form else None
+
+    def _fetch(self, slices: tuple[slice, ...], retry: bool) -> Callable[[], Array]:
+        # A worker may lack what the client has, and the file may have been replaced.
+        if self.form and within_reach(self.place):
+            tiff = tiff_at(self.place, self.opening, afresh=retry)
+            if tiff and tiff.form == self.form:
+                down, across = (range(part.start, part.stop) for part in slices)
+                return tiff.fetch(self.bands, (down, across))
+        values = self._by_gdal(slices, retry)
+        return lambda: values
+
+    def _by_gdal(self, slices: tuple[slice, ...], retry: bool) -> Array:
         window = tuple((part.start, part.stop) for part in slices)
+        # Of what sidecars hold, only a mask is not in the headers already.
+        with open_gdal(self.place, self.opening, retry, sidecars=self.masked) as raster:
+            # Into a given array, GDAL would stretch what there is of the window.
+            if window[0][1] > raster.height or window[1][1] > raster.width:
+                raise XcbaError(f"{self.place} has shrunk since it was opened. Open it again.")
+            shape = (len(self.bands), *(stop - start for start, stop in window))
+            out = blank(shape, raster.dtypes[self.bands[0] - 1])
+            values = raster.read(self.bands, window=window, out=out)
+            if not self.masked:
+                return values
+            return np.where(raster.read_masks(self.bands, window=window), values, np.nan)
 
-        def read(retry: bool) -> Array:
-            # Of what sidecars hold, only a mask is not in the headers already.
-            with open_gdal(self.place, self.opening, retry, sidecars=self.masked) as raster:
-                # Into a given array, GDAL would stretch what there is of the window.
-                if window[0][1] > raster.height or window[1][1] > raster.width:
-                    raise XcbaError(f"{self.place} has shrunk since it was opened. Open it again.")
-                shape = (len(self.bands), *(stop - start for start, stop in window))
-                out = blank(shape, raster.dtypes[self.bands[0] - 1])
-                values = raster.read(self.bands, window=window, out=out)
-                if not self.masked:
-                    return values
-                return np.where(raster.read_masks(self.bands, window=window), values, np.nan)
 
-        return attempt(self.place, read)
+def _in_two_steps(
+    place: Location,
+    fetch: Callable[[tuple[slice, ...], bool], Callable[[], T]],
+    slices: tuple[slice, ...],
+) -> Callable[[], T]:
+    """Fetch a window, and give a function that decodes it. What will not decode is fetched anew."""
+    first = attempt(place, partial(fetch, slices))
+    return partial(attempt, place, lambda retry: (fetch(slices, True) if retry else first)())
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +115,32 @@ class VariableReader:
 
     def __call__(self, slices: tuple[slice, ...]) -> list[Array]:
         """Read a window."""
-        files = self.variable.encoding.get(_FILES)
-        if files and (files.metadata.shape, self.dims) == (self.variable.shape, self.variable.dims):
-            # The variable is the whole array, and xarray's indexing would add a tenth to the read.
+        if files := self._whole:
+            # xarray's indexing would add a tenth to the read.
             box = [range(part.start, part.stop) for part in slices]
             return [attempt(self.place, lambda _: files.read(box))]
         part = self.variable.isel(dict(zip(self.dims, slices, strict=True)))
         values = attempt(self.place, lambda _: part.values)
         return [values.transpose(part.get_axis_num(self.dims))]
+
+    @property
+    def fetch(self) -> Fetch | None:
+        """A way to read in two steps, if there is one."""
+        files = self._whole
+        return partial(_in_two_steps, self.place, partial(_fetch_chunks, files)) if files else None
+
+    @property
+    def _whole(self) -> ChunkFiles | None:
+        """The chunks' files, if the variable is all of such an array."""
+        files, own = self.variable.encoding.get(_FILES), (self.variable.shape, self.variable.dims)
+        return files if files and (files.metadata.shape, self.dims) == own else None
+
+
+def _fetch_chunks(
+    files: ChunkFiles, slices: tuple[slice, ...], _retry: bool
+) -> Callable[[], list[Array]]:
+    decode = files.fetch([range(part.start, part.stop) for part in slices])
+    return lambda: [decode()]
 
 
 class _ZarrArray(BackendArray):

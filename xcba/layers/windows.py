@@ -15,7 +15,7 @@ from xcba.layers.align import IN_MEMORY_RASTER
 from xcba.layers.blocks import Index, Layout, per_block
 from xcba.layers.grid import Grid, Lattice
 from xcba.layers.nodata import Decoder
-from xcba.layers.readers import BandReader
+from xcba.layers.readers import BandReader, Fetch
 from xcba.layers.stores import Read, Stored, read_cells
 from xcba.layers.warping import covering, density, in_other_crs, nearest, runs
 
@@ -122,6 +122,13 @@ def _block(
     return layers[0] if alone else layers
 
 
+def _fetch_block(
+    fetch: Fetch, decode: _Decode, layout: Layout, index: Index
+) -> Callable[[], Array]:
+    stored = fetch(layout.slices(index))
+    return lambda: decode(stored())[0]
+
+
 def lazy_layers(
     stored: Stored,
     decoders: Sequence[Decoder],
@@ -133,7 +140,7 @@ def lazy_layers(
     types = stored.types(decoders)
     shape = stored.shape if target is None else (*stored.shape[:-2], target.y.size, target.x.size)
     chunks = normalize_chunks((*stored.chunks[:-2], *block), shape)
-    # GDAL's memory is new for each read, so gaps can be marked in place.
+    # A raster's memory is new for each read, so gaps can be marked in place.
     decode = partial(_decoded, tuple(decoders), types, isinstance(stored.read, BandReader))
     window: Read = partial(_plain, stored.read, decode)
     if target:
@@ -143,7 +150,10 @@ def lazy_layers(
     step = partial(_block, window, Layout.of(chunks), len(types) == 1)
     read = partial(per_block, step, [], "xcba-read", chunks=chunks)
     if len(types) == 1:
-        return [read(dtype=types[0], remote=not stored.place.local)]
+        remote = not stored.place.local
+        fetch = getattr(stored.read, "fetch", None) if remote and not target else None
+        ahead = fetch and partial(_fetch_block, fetch, decode, Layout.of(chunks))
+        return [read(dtype=types[0], remote=remote, fetch=ahead)]
     shared = read(dtype=object)
     metas = (np.empty((0,) * len(shape), dtype) for dtype in types)
     return [shared.map_blocks(getitem, band, meta=meta) for band, meta in enumerate(metas)]

@@ -37,6 +37,7 @@ def write_cog(
 ) -> None:
     """Store a map, north up. Dimensions other than y and x become bands."""
     import rasterio
+    from rasterio.session import DummySession
     from rasterio.shutil import copy
 
     grid, given = find_grid(data), data
@@ -62,7 +63,7 @@ def write_cog(
     layout = Layout.of(data.data.chunks)
     # GDAL would compress the overviews twice: once in its own scratch file.
     config = {"GDAL_CACHEMAX": _CACHE_BYTES, "COG_TMP_COMPRESSION": "NONE"}
-    with replacing(target, _SIDECARS) as draft, rasterio.Env(**config):
+    with replacing(target, _SIDECARS) as draft, rasterio.Env(session=DummySession(), **config):
         plain, sums = f"{draft}.tiles", np.zeros(count, np.uint64)
         try:
             with rasterio.open(

@@ -1,0 +1,63 @@
+"""Read stretches of files, on a disk or far away."""
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from xcba.files.paths import Location
+
+if TYPE_CHECKING:
+    from aiohttp import ClientResponse
+
+# What to add to a place's path, and the bytes wanted. A negative start counts from the end.
+Request = tuple[str, int, int | None]
+
+
+def fetch(place: Location, requests: Sequence[Request]) -> Iterator[bytes | None]:
+    """Give None for a file that is not there. Remote requests are made all at once."""
+    if place.local:
+        yield from (_read(place.url + ending, start, stop) for ending, start, stop in requests)
+        return
+    for found in answers(place, requests):
+        if isinstance(found, BaseException) and not isinstance(found, FileNotFoundError):
+            raise found
+        yield None if isinstance(found, FileNotFoundError) else found
+
+
+def answers(place: Location, requests: Sequence[Request]) -> list[bytes | BaseException]:
+    """Make remote requests all at once, and give each one's bytes or its error."""
+    if not requests:
+        return []
+    endings, starts, stops = zip(*requests, strict=True)
+    fs, path = (_for_ranges(place) if place.web and None not in stops else place).resolve()
+    paths = [path + ending for ending in endings]
+    return fs.cat_ranges(paths, list(starts), list(stops), on_error="return")
+
+
+def _for_ranges(place: Location) -> Location:
+    from aiohttp import ClientTimeout
+
+    # A range of a file that is compressed on the way is not that range of the file.
+    headers = {"Accept-Encoding": "identity", **place.options.get("headers", {})}
+    options = {"headers": headers, "raise_for_status": _refuse_whole}
+    if "timeout" not in {**place.options, **place.options.get("client_kwargs", {})}:
+        options["timeout"] = ClientTimeout(sock_connect=30, sock_read=60)
+    return Location(place.url, {**place.options, **options})
+
+
+async def _refuse_whole(response: "ClientResponse") -> None:
+    """Hang up on a server that answers a range with all of a larger file."""
+    first, last = map(int, response.request_info.headers["Range"].partition("=")[2].split("-"))
+    if response.status == 200 and (first or (response.content_length or last + 2) > last + 1):
+        response.close()
+        raise OSError("the server does not send parts of a file")
+
+
+def _read(path: str, start: int, stop: int | None) -> bytes | None:
+    try:
+        with open(path, "rb") as stream:
+            if start:
+                stream.seek(start, os.SEEK_END if start < 0 else os.SEEK_SET)
+            return stream.read(-1 if stop is None else stop - start)
+    except FileNotFoundError:
+        return None

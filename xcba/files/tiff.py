@@ -1,0 +1,180 @@
+"""Fetch a GeoTIFF's tiles or strips apart from decoding them.
+
+GDAL does both at once, so it cannot ask ahead, and opening the file for each block costs as much
+as inflating it. It still reads the header's meaning, and any file that is not laid out as usual.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise, product, repeat
+
+import numpy as np
+from deflate import DeflateError, zlib_decompress
+
+from xcba.arrays import Array
+from xcba.files import tags as t
+from xcba.files.gdal import open_bytes
+from xcba.files.memory import blank
+from xcba.files.paths import Location
+from xcba.files.ranges import fetch
+
+Window = tuple[range, range]
+_Piece = bytes | memoryview
+_DEFLATE = (8, 32946)
+# Codecs whose pieces need no other tags: none, LZW, PackBits, LZMA and zstd.
+_CODECS = (*_DEFLATE, 1, 5, 32773, 34925, 50000)
+# Bytes between two pieces that are fetched rather than asked for apart.
+_GAP = 2**12
+# Strips are inflated about this many bytes at a time, which stay in cache until they are placed.
+_HOT = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Tiff:
+    """A TIFF's first image. `offsets` and `sizes` are by plane, row of tiles and tile.
+
+    A strip is a tile of the whole width. `samples` counts the bands that share a tile.
+    """
+
+    place: Location
+    tags: t.Tags
+    shape: tuple[int, int]
+    tile: tuple[int, int]
+    samples: int
+    dtype: np.dtype
+    offsets: Array
+    sizes: Array
+
+    @staticmethod
+    def of(place: Location, tags: t.Tags) -> "Tiff | None":
+        """Describe an image, if its layout is a common one."""
+        numbers = {tag: v for tag, v in tags.items() if v.dtype.kind == "u" and len(v)}
+
+        def one(tag: int, default: int = 0) -> int:
+            values = numbers.get(tag, np.array([0 if tag in tags else default]))
+            return int(values[0]) if (values == values[0]).all() else 0
+
+        shape, bands, tiled = (one(t.HEIGHT), one(t.WIDTH)), one(t.SAMPLES, 1), t.TILE_WIDTH in tags
+        tile = (min(one(t.STRIP_ROWS, shape[0]), shape[0]), shape[1])
+        tile = (one(t.TILE_HEIGHT), one(t.TILE_WIDTH)) if tiled else tile
+        kind = f"{' uif'[one(t.FORMAT, 1)]}{one(t.BITS) / 8:g}" if one(t.FORMAT, 1) < 4 else ""
+        if (
+            kind not in ("u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", "f4", "f8")
+            or one(t.COMPRESSION, 1) not in _CODECS
+            or one(t.PHOTOMETRIC) > 3
+            or one(t.FILL_ORDER, 1) != 1
+            or not all((*shape, *tile, bands))
+        ):
+            return None
+        planes = bands if one(t.PLANAR, 1) == 2 else 1
+        counts = (planes, -(-shape[0] // tile[0]), -(-shape[1] // tile[1]))
+        names = (t.TILE_OFFSETS, t.TILE_SIZES) if tiled else (t.STRIP_OFFSETS, t.STRIP_SIZES)
+        if any(len(numbers.get(name, ())) != counts[0] * counts[1] * counts[2] for name in names):
+            return None
+        kept = {t.COMPRESSION: one(t.COMPRESSION, 1), t.PREDICTOR: one(t.PREDICTOR, 1)}
+        kept |= {t.BITS: one(t.BITS), t.FORMAT: one(t.FORMAT, 1), t.SAMPLES: bands // planes}
+        kept |= (
+            {t.TILE_HEIGHT: tile[0], t.TILE_WIDTH: tile[1]} if tiled else {t.STRIP_ROWS: tile[0]}
+        )
+        own = {tag: np.array([value], "<u4") for tag, value in kept.items()}
+        if t.NODATA in tags and tags[t.NODATA].dtype.kind == "S":
+            own[t.NODATA] = tags[t.NODATA]
+        tables = (numbers[name].reshape(counts) for name in names)
+        return Tiff(place, own, shape, tile, bands // planes, np.dtype(f"<{kind}"), *tables)
+
+    @property
+    def form(self) -> tuple:
+        """The shape, the tile's shape, the type and the number of bands."""
+        return self.shape, self.tile, self.dtype.name, self.samples * len(self.offsets)
+
+    @property
+    def inflates(self) -> bool:
+        """Whether libdeflate and NumPy decode it, which is quicker than GDAL."""
+        return self.tags[t.COMPRESSION][0] in _DEFLATE and self.tags[t.PREDICTOR][0] in (1, 2)
+
+    def fetch(self, bands: Sequence[int], window: Window) -> Callable[[], Array]:
+        """Fetch a window of bands that share their tiles. Calling the result decodes it."""
+        plane = bands[0] - 1 if len(self.offsets) > 1 else 0
+        down, across = (
+            slice(w.start // n, -(-w.stop // n)) for w, n in zip(window, self.tile, strict=True)
+        )
+        offsets, sizes = (v[plane, down, across].ravel() for v in (self.offsets, self.sizes))
+        pieces = _pieces(self.place, offsets.astype(np.int64), sizes.astype(np.int64))
+        # From here on, rows and columns count from the first tile's corner.
+        top, left = down.start * self.tile[0], across.start * self.tile[1]
+        height, width = down.stop * self.tile[0] - top, across.stop * self.tile[1] - left
+        extent = min(height, self.shape[0] - top), min(width, self.shape[1] - left)
+        inner = tuple(
+            (w.start - at, w.stop - at) for w, at in zip(window, (top, left), strict=True)
+        )
+        picked = [band - 1 - plane for band in bands]
+        return partial(self._decode, pieces, extent, inner, picked)
+
+    def _decode(self, pieces: list[_Piece], extent: tuple, window: tuple, picked: list) -> Array:
+        out = blank((len(picked), *(stop - start for start, stop in window)), self.dtype)
+        if self.inflates and all(pieces):
+            try:
+                return self._inflate(pieces, extent, window, picked, out)
+            except DeflateError:
+                # GDAL reads some streams that break the rules, and says what is wrong with others.
+                return self._by_gdal(pieces, extent, window, picked, out)
+        return self._by_gdal(pieces, extent, window, picked, out)
+
+    def _inflate(
+        self, pieces: list[_Piece], extent: tuple, window: tuple, picked: list, out: Array
+    ) -> Array:
+        (rows, columns), across = self.tile, -(-extent[1] // self.tile[1])
+        line = columns * self.samples * self.dtype.itemsize
+        group = 1 if across > 1 else max(_HOT // (rows * line), 1)
+        (top, bottom), (left, right) = window
+        for down, over in product(range(0, len(pieces) // across, group), range(across)):
+            first, row, column = down * across + over, down * rows, over * columns
+            parts = list(map(zlib_decompress, pieces[first : first + group], repeat(rows * line)))
+            needed = min(len(parts) * rows, extent[0] - row) * line
+            data = parts[0] if len(parts) == 1 else bytearray().join(parts)
+            if len(data) < needed or len(data) - len(parts[-1]) != (len(parts) - 1) * rows * line:
+                raise DeflateError("a tile is too short")
+            cells = np.frombuffer(data, self.dtype, needed // self.dtype.itemsize)
+            cells = cells.reshape(-1, columns, self.samples)
+            if self.tags[t.PREDICTOR][0] == 2:
+                steps = cells.view(f"<u{cells.itemsize}")
+                np.cumsum(steps, axis=1, dtype=steps.dtype, out=steps)
+            a, b = max(top, row), min(bottom, row + len(cells))
+            c, d = max(left, column), min(right, column + columns)
+            for band, sample in zip(out, picked, strict=True):
+                part = cells[a - row : b - row, c - column : d - column, sample]
+                band[a - top : b - top, c - left : d - left] = part
+        return out
+
+    def _by_gdal(
+        self, pieces: list[_Piece], extent: tuple, window: tuple, picked: list, out: Array
+    ) -> Array:
+        tags = {t.HEIGHT: [extent[0]], t.WIDTH: [extent[1]], t.PHOTOMETRIC: [1]}
+        if self.samples > 1:
+            tags[t.EXTRA_SAMPLES] = [0] * (self.samples - 1)
+        own = self.tags | {tag: np.array(values, "<u4") for tag, values in tags.items()}
+        # rasterio warns of a raster that has no place.
+        own |= {t.SCALE: np.array([2, 2, 0], "<f8"), t.TIE_POINT: np.zeros(6, "<f8")}
+        with open_bytes(t.assembled(own, pieces), self.place) as raster:
+            return raster.read([sample + 1 for sample in picked], window=window, out=out)
+
+
+def _pieces(place: Location, offsets: Array, sizes: Array) -> list[_Piece]:
+    """Fetch stretches of a file. Those that lie side by side come in one request."""
+    order = np.argsort(offsets, kind="stable")
+    order = order[sizes[order] > 0]
+    starts, stops = offsets[order], offsets[order] + sizes[order]
+    apart = np.flatnonzero(starts[1:] > np.maximum.accumulate(stops)[:-1] + _GAP) + 1
+    runs = [slice(a, b) for a, b in pairwise([0, *apart.tolist(), len(order)]) if b > a]
+    requests = [("", int(starts[run.start]), int(stops[run].max())) for run in runs]
+    pieces: list[_Piece] = [b""] * len(offsets)
+    for run, (_, start, stop), data in zip(runs, requests, fetch(place, requests), strict=True):
+        if data is None:
+            raise FileNotFoundError("it is no longer there")
+        if len(data) != stop - start:
+            raise OSError("it ends before its tiles do")
+        view, spans = memoryview(data), (starts[run] - start, stops[run] - start)
+        for k, a, b in zip(order[run].tolist(), *(v.tolist() for v in spans), strict=True):
+            pieces[k] = view[a:b]
+    return pieces
