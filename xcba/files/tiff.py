@@ -4,8 +4,9 @@ GDAL does both at once, so it cannot ask ahead, and opening the file for each bl
 as inflating it. It still reads the header's meaning, and any file that is not laid out as usual.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise, product, repeat
 
@@ -19,7 +20,8 @@ from xcba.files.memory import blank
 from xcba.files.paths import Location
 from xcba.files.ranges import fetch
 
-Window = tuple[range, range]
+# The start and stop of the rows, and of the columns.
+Window = tuple[tuple[int, int], tuple[int, int]]
 _Piece = bytes | memoryview
 _DEFLATE = (8, 32946)
 # Codecs whose pieces need no other tags: none, LZW, PackBits, LZMA and zstd.
@@ -88,50 +90,44 @@ class Tiff:
         """The shape, the tile's shape, the type and the number of bands."""
         return self.shape, self.tile, self.dtype.name, self.samples * len(self.offsets)
 
-    @property
-    def inflates(self) -> bool:
-        """Whether libdeflate and NumPy decode it, which is quicker than GDAL."""
-        return self.tags[t.COMPRESSION][0] in _DEFLATE and self.tags[t.PREDICTOR][0] in (1, 2)
-
     def fetch(self, bands: Sequence[int], window: Window) -> Callable[[], Array]:
         """Fetch a window of bands that share their tiles. Calling the result decodes it."""
         plane = bands[0] - 1 if len(self.offsets) > 1 else 0
         down, across = (
-            slice(w.start // n, -(-w.stop // n)) for w, n in zip(window, self.tile, strict=True)
+            slice(start // n, -(-stop // n))
+            for (start, stop), n in zip(window, self.tile, strict=True)
         )
         offsets, sizes = (v[plane, down, across].ravel() for v in (self.offsets, self.sizes))
         pieces = _pieces(self.place, offsets.astype(np.int64), sizes.astype(np.int64))
-        # From here on, rows and columns count from the first tile's corner.
+        # The pieces make an image of their own, which starts at the first one's corner.
         top, left = down.start * self.tile[0], across.start * self.tile[1]
-        height, width = down.stop * self.tile[0] - top, across.stop * self.tile[1] - left
-        extent = min(height, self.shape[0] - top), min(width, self.shape[1] - left)
-        inner = tuple(
-            (w.start - at, w.stop - at) for w, at in zip(window, (top, left), strict=True)
-        )
-        picked = [band - 1 - plane for band in bands]
-        return partial(self._decode, pieces, extent, inner, picked)
+        height = min(down.stop * self.tile[0], self.shape[0]) - top
+        width = min(across.stop * self.tile[1], self.shape[1]) - left
+        inner = (window[0][0] - top, window[0][1] - top), (window[1][0] - left, window[1][1] - left)
+        samples = [band - 1 - plane for band in bands]
+        return partial(replace(self, shape=(height, width))._decode, pieces, samples, inner)
 
-    def _decode(self, pieces: list[_Piece], extent: tuple, window: tuple, picked: list) -> Array:
-        out = blank((len(picked), *(stop - start for start, stop in window)), self.dtype)
-        if self.inflates and all(pieces):
-            try:
-                return self._inflate(pieces, extent, window, picked, out)
-            except DeflateError:
-                # GDAL reads some streams that break the rules, and says what is wrong with others.
-                return self._by_gdal(pieces, extent, window, picked, out)
-        return self._by_gdal(pieces, extent, window, picked, out)
+    def _decode(self, pieces: list[_Piece], samples: list[int], window: Window) -> Array:
+        out = blank((len(samples), *(stop - start for start, stop in window)), self.dtype)
+        plain = self.tags[t.COMPRESSION][0] in _DEFLATE and self.tags[t.PREDICTOR][0] in (1, 2)
+        # GDAL reads some streams that break the rules, and says what is wrong with others.
+        with suppress(DeflateError):
+            if plain and all(pieces):
+                for corner, cells in self._inflated(pieces):
+                    _place(cells, corner, samples, window, out)
+                return out
+        with open_bytes(self._assembled(pieces), self.place) as raster:
+            return raster.read([sample + 1 for sample in samples], window=window, out=out)
 
-    def _inflate(
-        self, pieces: list[_Piece], extent: tuple, window: tuple, picked: list, out: Array
-    ) -> Array:
-        (rows, columns), across = self.tile, -(-extent[1] // self.tile[1])
+    def _inflated(self, pieces: list[_Piece]) -> Iterator[tuple[tuple[int, int], Array]]:
+        """Give each tile or group of strips as (rows, columns, samples), after its corner."""
+        (rows, columns), across = self.tile, -(-self.shape[1] // self.tile[1])
         line = columns * self.samples * self.dtype.itemsize
         group = 1 if across > 1 else max(_HOT // (rows * line), 1)
-        (top, bottom), (left, right) = window
         for down, over in product(range(0, len(pieces) // across, group), range(across)):
-            first, row, column = down * across + over, down * rows, over * columns
+            first, row = down * across + over, down * rows
             parts = list(map(zlib_decompress, pieces[first : first + group], repeat(rows * line)))
-            needed = min(len(parts) * rows, extent[0] - row) * line
+            needed = min(len(parts) * rows, self.shape[0] - row) * line
             data = parts[0] if len(parts) == 1 else bytearray().join(parts)
             if len(data) < needed or len(data) - len(parts[-1]) != (len(parts) - 1) * rows * line:
                 raise DeflateError("a tile is too short")
@@ -140,24 +136,29 @@ class Tiff:
             if self.tags[t.PREDICTOR][0] == 2:
                 steps = cells.view(f"<u{cells.itemsize}")
                 np.cumsum(steps, axis=1, dtype=steps.dtype, out=steps)
-            a, b = max(top, row), min(bottom, row + len(cells))
-            c, d = max(left, column), min(right, column + columns)
-            for band, sample in zip(out, picked, strict=True):
-                part = cells[a - row : b - row, c - column : d - column, sample]
-                band[a - top : b - top, c - left : d - left] = part
-        return out
+            yield (row, over * columns), cells
 
-    def _by_gdal(
-        self, pieces: list[_Piece], extent: tuple, window: tuple, picked: list, out: Array
-    ) -> Array:
-        tags = {t.HEIGHT: [extent[0]], t.WIDTH: [extent[1]], t.PHOTOMETRIC: [1]}
+    def _assembled(self, pieces: list[_Piece]) -> bytes:
+        tags = {t.HEIGHT: [self.shape[0]], t.WIDTH: [self.shape[1]], t.PHOTOMETRIC: [1]}
         if self.samples > 1:
             tags[t.EXTRA_SAMPLES] = [0] * (self.samples - 1)
         own = self.tags | {tag: np.array(values, "<u4") for tag, values in tags.items()}
         # rasterio warns of a raster that has no place.
         own |= {t.SCALE: np.array([2, 2, 0], "<f8"), t.TIE_POINT: np.zeros(6, "<f8")}
-        with open_bytes(t.assembled(own, pieces), self.place) as raster:
-            return raster.read([sample + 1 for sample in picked], window=window, out=out)
+        return t.assembled(own, pieces)
+
+
+def _place(
+    cells: Array, corner: tuple[int, int], samples: list[int], window: Window, out: Array
+) -> None:
+    """Copy what lies within a window to the array that holds it."""
+    inner, outer = [], []
+    for at, size, (first, last) in zip(corner, cells.shape, window, strict=False):
+        start, stop = max(at, first), min(at + size, last)
+        inner.append(slice(start - at, stop - at))
+        outer.append(slice(start - first, stop - first))
+    for band, sample in zip(out, samples, strict=True):
+        band[*outer] = cells[..., sample][*inner]
 
 
 def _pieces(place: Location, offsets: Array, sizes: Array) -> list[_Piece]:

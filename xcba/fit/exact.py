@@ -46,13 +46,15 @@ class PassSums:
         """Combine with the sums of other cells."""
         top, rest = (self, other) if self.shift >= other.shift else (other, self)
         factor = float(np.exp(rest.shift - top.shift)) if rest.weight else 0.0
+        area_bins = top.area_bins + rest.area_bins
+        unbiased = top.effort_bins is top.area_bins and rest.effort_bins is rest.area_bins
         return PassSums(
             top.shift,
             top.weight + factor * rest.weight,
             top.totals + factor * rest.totals,
             top.moments.merge(rest.moments.scaled(factor)),
-            top.effort_bins + rest.effort_bins,
-            top.area_bins + rest.area_bins,
+            area_bins if unbiased else top.effort_bins + rest.effort_bins,
+            area_bins,
         )
 
 

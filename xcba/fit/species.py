@@ -88,8 +88,8 @@ def _in_memory(
     cells = len(training.backgrounds.effort.sample)
     size = min(max(_SCORES // cells, 1), 32)
     batches = [names[start : start + size] for start in range(0, len(names), size)]
-    # Unless the sample is large, more threads would only queue for the GIL.
-    found = all_in_parallel(several, batches, threads=1 + cells // 300_000)
+    # Half of the work holds the GIL, unless the sample is large, so more threads would only queue.
+    found = all_in_parallel(several, batches, threads=1 + cells // 100_000)
     return {name: outcome for batch in found for name, outcome in batch.items()}
 
 

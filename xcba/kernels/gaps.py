@@ -7,8 +7,10 @@ from xcba.kernels.jit import kernel
 
 
 @kernel()
-def mark(values: Array, nodata: np.float32) -> None:
-    """Turn a float32 value into NaN, in place."""
+def mark(values: Array, nodata: np.float32, nan: np.float32, zero: np.float32) -> None:
+    """Turn a float32 value into NaN, in place. `zero` is -0.0, which changes no number.
+
+    Given an `if`, or these two as constants, LLVM makes a masked store, which is ten times slower.
+    """
     for i in range(len(values)):
-        # Adding -0.0 changes no number. An `if` would be a masked store, which is ten times slower.
-        values[i] += np.float32(np.nan) if values[i] == nodata else np.float32(-0.0)
+        values[i] += nan if values[i] == nodata else zero

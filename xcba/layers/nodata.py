@@ -66,7 +66,7 @@ def _mark(values: Array, nodata: float) -> bool:
     from xcba.kernels import gaps
 
     with np.errstate(over="ignore"):
-        gaps.mark(values.reshape(-1), np.float32(nodata))
+        gaps.mark(values.reshape(-1), *np.array([nodata, np.nan, -0.0], np.float32))
     return True
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
@@ -18,6 +19,7 @@ from xcba.files.gdal import open_gdal
 from xcba.files.headers import tiff_at, within_reach
 from xcba.files.memory import blank
 from xcba.files.paths import Location, attempt
+from xcba.files.tiff import Window
 
 NETCDF = (".nc", ".nc4", ".cdf")
 HDF5 = (".h5", ".he5", ".hdf5", ".hdf")
@@ -61,17 +63,17 @@ class BandReader:
         return partial(_in_two_steps, self.place, self._fetch) if self.form else None
 
     def _fetch(self, slices: tuple[slice, ...], retry: bool) -> Callable[[], Array]:
+        down, across = slices
+        window = (down.start, down.stop), (across.start, across.stop)
         # A worker may lack what the client has, and the file may have been replaced.
         if self.form and within_reach(self.place):
             tiff = tiff_at(self.place, self.opening, afresh=retry)
             if tiff and tiff.form == self.form:
-                down, across = (range(part.start, part.stop) for part in slices)
-                return tiff.fetch(self.bands, (down, across))
-        values = self._by_gdal(slices, retry)
+                return tiff.fetch(self.bands, window)
+        values = self._by_gdal(window, retry)
         return lambda: values
 
-    def _by_gdal(self, slices: tuple[slice, ...], retry: bool) -> Array:
-        window = tuple((part.start, part.stop) for part in slices)
+    def _by_gdal(self, window: Window, retry: bool) -> Array:
         # Of what sidecars hold, only a mask is not in the headers already.
         with open_gdal(self.place, self.opening, retry, sidecars=self.masked) as raster:
             # Into a given array, GDAL would stretch what there is of the window.
@@ -177,7 +179,13 @@ def open_zarr(place: Location) -> xr.Dataset:
         decode_times=False,
         decode_timedelta=False,
         cache=False,
+        create_default_indexes=False,
     )
+    axes = {name: c.variable for name, c in data.coords.items() if c.dims == (name,)}
+    # xarray would wait for each in turn.
+    with ThreadPoolExecutor(max(len(axes), 1)) as pool:
+        list((map if place.local else pool.map)(xr.Variable.load, axes.values()))
+    data = data.assign_coords(xr.Coordinates(axes))
     quick = {}
     for name, array in store.arrays():
         layer = data.variables.get(name)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from xcba.arrays import Array, as_float, present
+from xcba.arrays import HUGE, Array, as_float, present
 from xcba.files.memory import blank
 
 _NONE = np.empty((0, 0))
@@ -47,7 +47,9 @@ class Columns:
         cells = np.flatnonzero(flags if among is None else flags & among)
         for start in range(0, len(cells), count):
             table = self.take(at := cells[start : start + count])
-            if not (present(table.min()) and present(table.max())):
+            with np.errstate(over="ignore", invalid="ignore"):
+                doubtful = not table.ravel() @ table.ravel() < HUGE
+            if doubtful:
                 filled = present(table).all(axis=0)
                 at, table = at[filled], table.compress(filled, axis=1)
             if len(at):
