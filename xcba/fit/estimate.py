@@ -124,7 +124,7 @@ def conclude(
     problem: Problem,
     solution: Solution,
     counted: tuple[Scores, Scores] | None = None,
-    scores: Array | None = None,
+    scores: Scores | None = None,
 ) -> Estimate:
     """Turn a solution into an estimate: rescale it, normalise it and find its intercept.
 
@@ -138,8 +138,8 @@ def conclude(
     if counted:
         effort, region = counted
     else:
-        scores = problem.cells.score(listed, coef) if scores is None else scores
-        effort = region = Scores(scores, problem.cells.weights)
+        cells = problem.cells
+        effort = region = scores or Scores(cells.score(listed, coef), cells.weights)
         if backgrounds.biased:
             region = scores_over(
                 backgrounds.region, problem.presences, Scorer.of(listed, coef, shares)

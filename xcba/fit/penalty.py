@@ -59,7 +59,9 @@ def penalty(
     """
     m = presences.shape[1]
     varies = presences.max(axis=1) > presences.min(axis=1)
-    spread = np.where(varies, presences.std(axis=1, ddof=1), 0) / span
+    # NumPy's std takes three times as long, which counts when species number thousands.
+    centred = presences - presences.sum(axis=1, keepdims=True) / m
+    spread = varies * np.sqrt(np.vecdot(centred, centred) / (m - 1)) / span
     # Most hinges and thresholds touch few presences, so Maxent puts a floor under their spread.
     floored = (features.kind == RISE) | (features.kind == FALL) | (features.kind == STEP)
     if method == "gm":

@@ -14,7 +14,7 @@ from xcba.statistics.cells import Cells
 from xcba.statistics.features import Features, Scorer
 from xcba.statistics.layers import layer_moments
 from xcba.statistics.moments import Moments
-from xcba.statistics.scores import systematic
+from xcba.statistics.scores import Scores, systematic
 
 # A species' own cells move the mean so little that this many sample cells can move it back.
 _HEAD = 4096
@@ -39,7 +39,7 @@ class Quadrature:
         """Evaluate Σ coef · feature in every cell."""
         used = coef != 0
         if not (features.kind[used] != LINEAR).any():
-            return linear_scores([self], features.take(used), coef[used][None])[0]
+            return linear_scores([self], features.take(used), coef[used][None])[0].scores
         features, coef = features.take(used), coef[used]
         return np.concatenate([features.combine(part.columns, coef) for part in self.parts])
 
@@ -84,7 +84,7 @@ class Quadrature:
         )
 
 
-def linear_scores(each: Sequence[Quadrature], features: Features, coef: Array) -> list[Array]:
+def linear_scores(each: Sequence[Quadrature], features: Features, coef: Array) -> list[Scores]:
     """Score quadratures of one sample, each by its row of `coef`, and read the sample once.
 
     The features are all linear. They need no tile, as these cells have no gaps.
@@ -94,17 +94,19 @@ def linear_scores(each: Sequence[Quadrature], features: Features, coef: Array) -
     layers, coef = features.first, np.ascontiguousarray(coef)
     centre, room = features.centre[layers], tiles.scratch(len(layers), 32)
 
-    def write(cells: Cells, coef: Array, out: Array) -> None:
+    def write(cells: Cells, coef: Array, out: Array, top: Array) -> None:
         where = cells.columns.address[layers], cells.columns.wide[layers]
-        sums.linear(*where, centre, coef, len(cells), room, out)
+        sums.linear(*where, centre, coef, len(cells), room, out, top)
 
     sample = each[0].parts[0]
     table = blank((len(each), -(-max(len(own.weights) for own in each) // 8) * 8), float)
-    write(sample, coef, table)
+    tops = np.full((len(each), sums.LANES), -np.inf)
+    write(sample, coef, table, tops)
     for k, own in enumerate(each):
         if len(own.parts) > 1:
-            write(own.parts[1], coef[k : k + 1], table[k, len(sample) :][None])
-    return [row[: len(own.weights)] for row, own in zip(table, each, strict=True)]
+            write(own.parts[1], coef[k : k + 1], table[k, len(sample) :][None], tops[k : k + 1])
+    rows = zip(table, each, tops.max(axis=1).tolist(), strict=True)
+    return [Scores(row[: len(own.weights)], own.weights, top) for row, own, top in rows]
 
 
 def leverage(background: WeightedBackground) -> Scorer:

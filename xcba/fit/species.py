@@ -18,7 +18,7 @@ from xcba.scan.study_area import StudyArea
 from xcba.scan.training import TrainingData
 
 # Scores of the sample that a batch of species holds, so few that they stay in cache.
-_SCORES = 1_600_000
+_SCORES = 1_200_000
 
 
 def check_fittable(training: TrainingData) -> None:

@@ -68,13 +68,22 @@ def tilted(scores: Array, weights: Array, top: float, t: float, room: Array) -> 
 
 @kernel()
 def linear(
-    address: Array, wide: Array, centre: Array, coef: Array, n: int, room: Array, out: Array
+    address: Array,
+    wide: Array,
+    centre: Array,
+    coef: Array,
+    n: int,
+    room: Array,
+    out: Array,
+    top: Array,
 ) -> None:
     """Start each row of `out` with n cells' Σ coef · (layer - centre), for a row of `coef`.
 
-    No value may be missing. `room` holds four vectors a layer.
+    No value may be missing. `room` holds four vectors a layer. A row of `top` is a vector, whose
+    greatest lane is raised to that row's greatest sum.
     """
     held, sums, step = np.int64(room.ctypes.data), np.int64(out.ctypes.data), 4 * LANES
+    tops = np.int64(top.ctypes.data)
     for i in range(0, n - n % step, step):
         for j in range(len(address)):
             source, middle = address[j], splat(centre[j])
@@ -89,14 +98,17 @@ def linear(
                 a, b = fma(factor, doubles(at, 0), a), fma(factor, doubles(at, LANES), b)
                 c = fma(factor, doubles(at, 2 * LANES), c)
                 d = fma(factor, doubles(at, 3 * LANES), d)
+            high = doubles(tops, k * LANES)
             for v, part in enumerate((a, b, c, d)):
                 store(sums + k * out.strides[0], i + v * LANES, part)
+                high = pick(high, part, part, high)
+            store(tops, k * LANES, high)
     for k in range(len(coef)):
         for i in range(n - n % step, n):
             score = 0.0
             for j in range(len(address)):
                 score += coef[k, j] * (element(address[j], wide[j], i) - centre[j])
-            out[k, i] = score
+            out[k, i], top[k, 0] = score, max(score, top[k, 0])
 
 
 @kernel()

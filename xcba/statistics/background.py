@@ -88,7 +88,7 @@ class WeightedBackground:
     def lacking(self, cells: Cells) -> Cells:
         """Select the distinct cells of positive weight that the sample does not hold."""
         ids, first = np.unique(cells.id, return_index=True)
-        at = np.searchsorted(self.sample.id, ids).clip(max=len(self.sample) - 1)
+        at = np.minimum(self.sample.id.searchsorted(ids), len(self.sample) - 1)
         return cells.take(first[(self.sample.id[at] != ids) & (self.weight(cells)[first] > 0)])
 
     def joined(self, cells: Cells) -> "WeightedBackground":

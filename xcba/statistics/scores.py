@@ -25,10 +25,11 @@ def tilt(scores: Array, weights: Array) -> tuple[float, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Scores, with positive weights that sum to one."""
+    """Scores, with positive weights that sum to one. `top` is the greatest, if that is known."""
 
     scores: Array
     weights: Array
+    top: float | None = None
 
     @property
     def _ready(self) -> tuple[Array, Array, float]:
@@ -38,7 +39,8 @@ class Scores:
             arrays = (
                 np.require(a, np.float64, ["C", "A", "W"]) for a in (self.scores, self.weights)
             )
-            self.__dict__["_held"] = *arrays, float(self.scores.max())
+            top = float(self.scores.max()) if self.top is None else self.top
+            self.__dict__["_held"] = *arrays, top
         return self.__dict__["_held"]
 
     def at(self, t: float) -> tuple[float, ...]:
