@@ -1,8 +1,10 @@
 """A real cluster, an S3 server and an HTTP server, all on loopback."""
 
 import re
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from urllib.parse import parse_qs, unquote
 
 import pytest
@@ -67,7 +69,7 @@ class Ranges(BaseHTTPRequestHandler):
         server, name = self.server, unquote(self.path.split("?")[0].lstrip("/"))
         if server.signature and parse_qs(self.path.partition("?")[2]) != server.signature:
             return self.send_error(403)
-        asked = re.match(r"bytes=(\d*)-(\d*)", self.headers.get("Range", ""))
+        asked = re.match(r"bytes=(\d*)-(\d*)", self.headers.get("Range", "") * server.ranges)
         if not (path := server.root / name).is_file():
             return self.send_error(404)
         data = path.read_bytes()
@@ -94,14 +96,26 @@ class Ranges(BaseHTTPRequestHandler):
         pass
 
 
+def server_of(folder):
+    server = ThreadingHTTPServer(("127.0.0.1", 0), Ranges)
+    server.root, server.sent, server.fault = folder, [], lambda name, start: None
+    server.signature, server.ranges = None, True
+    server.url = f"http://127.0.0.1:{server.server_port}"
+    return server
+
+
 @pytest.fixture
 def web(tmp_path, monkeypatch):
     monkeypatch.setattr("xcba.files.retries.WAITS", (0.01, 0.01, 0.01))
-    server = ThreadingHTTPServer(("127.0.0.1", 0), Ranges)
-    server.root, server.sent, server.fault = tmp_path, [], lambda name, start: None
-    server.signature = None
-    server.url = f"http://127.0.0.1:{server.server_port}"
+    server = server_of(tmp_path)
     threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
     yield server
     server.shutdown()
     server.server_close()
+
+
+if __name__ == "__main__":
+    apart = server_of(Path(sys.argv[1]))
+    apart.fault = lambda name, start: 503 if start and (apart.root / "failing").exists() else None
+    print(apart.server_port, flush=True)
+    apart.serve_forever()

@@ -1,14 +1,18 @@
 """A block's layers are read by one task, however they were cut."""
 
 import threading
+from contextlib import ExitStack
 
 import dask
 import numpy as np
 import pytest
+from dask.system import CPU_COUNT
 
 import xcba
 from tests.helpers import assert_same_fit, write_layers
 from xcba.files.chunks import ChunkFiles
+from xcba.layers.ahead import BLOCKS_AHEAD, at_work, fetched_together
+from xcba.scan.reduction import Scan
 
 CUTS = {
     "whole": lambda ds: ds,
@@ -58,3 +62,33 @@ def test_two_maps_share_one_read(cube, model, tmp_path, monkeypatch):
     monkeypatch.setattr(ChunkFiles, "read", lambda *given: reads.append(1) or read(*given))
     (model.predict(layers) - model.predict(layers, "link")).compute()
     assert len(reads) == len(cube)
+
+
+def test_remote_blocks_are_fetched_while_the_cores_are_at_work(cube, web, monkeypatch):
+    cube.chunk(20).to_zarr(web.root / "c.zarr")
+    layers, asked, step = xcba.open_layers(f"{web.url}/c.zarr", chunks=20), set(), Scan.step
+    wanted, enough = min(CPU_COUNT + BLOCKS_AHEAD, layers.bio1.data.npartitions), threading.Event()
+
+    def note(name, start):
+        asked.add(name.partition("/c/")[2])
+        if len(asked) >= wanted:
+            enough.set()
+
+    def stalled(*given):
+        assert enough.wait(10)
+        return step(*given)
+
+    web.fault = note
+    monkeypatch.setattr(Scan, "step", stalled)
+    assert layers.cba.summarize().background.n_cells == cube.bio1.count()
+
+
+def test_a_fetched_block_stays_compressed_until_a_core_is_free():
+    decoded = threading.Event()
+    reader = threading.Thread(target=fetched_together, args=([lambda: decoded.set],))
+    with ExitStack() as others:
+        for _ in range(CPU_COUNT):
+            others.enter_context(at_work())
+        reader.start()
+        assert not decoded.wait(0.1)
+    assert decoded.wait(10)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _VSI = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 # GDAL would wait for ever on a connection that has stalled.
-_TIMEOUTS = {
+TIMEOUTS = {
     "GDAL_HTTP_CONNECTTIMEOUT": "30",
     "GDAL_HTTP_LOW_SPEED_TIME": "60",
     "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
@@ -70,7 +70,7 @@ def open_gdal(
     if not place.local:
         for name in ("rasterio._env", "rasterio._err"):
             logging.getLogger(name).addFilter(_without_secrets)
-        config |= {name: os.environ.get(name, value) for name, value in _TIMEOUTS.items()}
+        config |= {name: os.environ.get(name, value) for name, value in TIMEOUTS.items()}
         if tiff:
             config["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
         # rasterio lets keys in only by way of a session.

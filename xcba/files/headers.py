@@ -2,29 +2,27 @@
 
 import os
 import threading
-from functools import lru_cache
+from functools import lru_cache, partial
 from importlib.util import find_spec
-from itertools import islice
 from urllib.parse import urlsplit
 
-from xcba.files.paths import Location
+from xcba.files.paths import CLOUD, Location
 from xcba.files.ranges import answers, fetch
 from xcba.files.tags import directories
 from xcba.files.tiff import Tiff
 
-_LIBRARIES = {"s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}
-_FIRST_BYTES, _MOST_BYTES = 2**16, 2**23
+_PAGE, _LONGEST = 2**16, 2**26
 # World files are left out, since a TIFF's own place overrules them.
 _SIDECARS = (".aux.xml", ".msk")
 # These change what GDAL makes of a file.
 _READING = ("GDAL_GEOREF_SOURCES", "GTIFF_IGNORE_READ_ERRORS")
 # With any of these set, fsspec would not reach the same file in the same way as GDAL.
-_GDAL_ONLY = (
+_REACHING = (
     *("AWS_S3_ENDPOINT", "AWS_NO_SIGN_REQUEST", "AWS_REQUEST_PAYER", "AWS_VIRTUAL_HOSTING"),
-    *("AWS_HTTPS", "CPL_AWS_CREDENTIALS_FILE", "GDAL_CONFIG_FILE"),
+    *("AWS_HTTPS", "CPL_AWS_CREDENTIALS_FILE", "GDAL_CONFIG_FILE", "GDAL_HTTP_TIMEOUT"),
     *("GDAL_HTTP_AUTH", "GDAL_HTTP_BEARER", "GDAL_HTTP_COOKIE", "GDAL_HTTP_COOKIEFILE"),
     *("GDAL_HTTP_HEADERS", "GDAL_HTTP_HEADER_FILE", "GDAL_HTTP_USERPWD", "GDAL_HTTP_SSLCERT"),
-    *("GDAL_HTTP_PROXY", "GDAL_HTTPS_PROXY", "GDAL_HTTP_LOW_SPEED_TIME", "GDAL_HTTP_TIMEOUT"),
+    *("GDAL_HTTP_PROXY", "GDAL_HTTPS_PROXY"),
 )
 
 
@@ -32,17 +30,13 @@ def within_reach(place: Location) -> bool:
     """Say whether a place is named as a GeoTIFF, and needs nothing of GDAL's to be fetched."""
     from rasterio.env import get_gdal_config
 
-    if place.suffix not in (".tif", ".tiff"):
-        return False
-    if any(get_gdal_config(name, normalize=False) for name in _READING):
+    settings = _READING if place.local else _READING + _REACHING
+    if place.suffix not in (".tif", ".tiff") or any(map(get_gdal_config, settings)):
         return False
     if place.local:
         return os.path.isfile(place.url)
     return (
-        place.protocol in _LIBRARIES
-        and find_spec(_LIBRARIES[place.protocol]) is not None
-        and not any(get_gdal_config(name, normalize=False) for name in _GDAL_ONLY)
-        and not _proxied(place)
+        place.protocol in CLOUD and bool(find_spec(CLOUD[place.protocol])) and not _proxied(place)
     )
 
 
@@ -56,25 +50,26 @@ def _proxied(place: Location) -> bool:
     return not proxy_bypass(urlsplit(place.url).hostname or "")
 
 
-def remote_header(place: Location, opening: str) -> bytes | None:
-    """Fetch the start of a remote GeoTIFF, if it says all that there is to say of the file.
+def first_look(place: Location, opening: str) -> tuple[Tiff | None, bytes | None]:
+    """Describe a common TIFF. Give also a remote one's start, if that says all there is to say.
 
-    That takes one round of requests, where GDAL takes four. Any other file is left to GDAL, and so
-    is any fault, since GDAL knows further ways to log in and reports what it cannot get past.
+    That takes one round of requests, where GDAL takes four. If it fails, the file is left to GDAL,
+    which knows further ways to log in and reports what it cannot get past.
     """
-    if place.local or not within_reach(place):
-        return None
+    if not within_reach(place):
+        return None, None
+    if place.local:
+        return tiff_at(place, opening), None
     # A signature is for one file, so it opens no sidecar.
     sidecars = [(ending, 0, 1) for ending in _SIDECARS if not place.query]
-    start, *beside = answers(place, [("", 0, _FIRST_BYTES), *sidecars])
-    if isinstance(start, BaseException) or not all(map(_is_absent, beside)):
-        return None
-    try:
-        tiff, start = _parsed(place, start)
-    except (OSError, ValueError):
-        return None
+    start, *beside = answers(place, [("", 0, _PAGE), *sidecars])
+    if isinstance(start, BaseException):
+        return None, None
+    pages = {0: start}
+    tiff = _parsed(place, pages)
     _slot(place.url, opening)[1:] = [tiff]
-    return start if tiff else None
+    enough = tiff and len(pages) == 1 and all(map(_is_absent, beside))
+    return tiff, start if enough else None
 
 
 def _is_absent(answer: bytes | BaseException) -> bool:
@@ -90,10 +85,7 @@ def tiff_at(place: Location, opening: str, *, afresh: bool = False) -> Tiff | No
     slot = _slot(place.url, (opening, version) if version else opening)
     with slot[0]:
         if afresh or len(slot) == 1:
-            try:
-                slot[1:] = [_parsed(place, _part(place, 0, _FIRST_BYTES))[0]]
-            except ValueError:
-                slot[1:] = [None]
+            slot[1:] = [_parsed(place, {})]
         return slot[1]
 
 
@@ -103,30 +95,22 @@ def _slot(_url: str, _version: object) -> list:
     return [threading.Lock()]
 
 
-def _part(place: Location, start: int, stop: int) -> bytes:
-    if (data := next(fetch(place, [("", start, stop)]))) is None:
+def _parsed(place: Location, pages: dict[int, bytes]) -> Tiff | None:
+    try:
+        images = list(directories(partial(_read, place, pages)))
+    except ValueError:
+        return None
+    return Tiff.of(place, images)
+
+
+def _read(place: Location, pages: dict[int, bytes], at: int, size: int) -> bytes:
+    """Read from the stretches that are held, by their starts, or fetch one more."""
+    for start, page in pages.items():
+        if start <= at and at + size <= start + len(page):
+            return page[at - start : at - start + size]
+    if size > _LONGEST or at >= 2**43:
+        raise ValueError("a TIFF's directory is out of bounds")
+    if (found := next(fetch(place, [("", at, at + size + _PAGE)]))) is None:
         raise FileNotFoundError("it is no longer there")
-    return data
-
-
-def _parsed(place: Location, start: bytes) -> tuple[Tiff | None, bytes]:
-    """Describe a TIFF. Of a remote one, fetch more of the start until it holds every directory."""
-    asked = _FIRST_BYTES
-
-    def read(at: int, size: int) -> bytes:
-        nonlocal start, asked
-        if size > _MOST_BYTES:
-            raise ValueError("a TIFF's table is too long")
-        if at + size > len(start) == asked:
-            if place.local:
-                return _part(place, at, at + size)
-            if at > 2 * asked or at + size > _MOST_BYTES:
-                raise ValueError("a TIFF's directories do not lie at its start")
-            # A table of offsets is followed by one of sizes, and by the tags that give the place.
-            asked = at + 2 * size + _FIRST_BYTES
-            start = _part(place, 0, asked)
-        return start[at : at + size]
-
-    images = directories(read)
-    image, *_ = islice(images, 1) if place.local else images
-    return Tiff.of(place, image), start
+    pages[at] = found
+    return found[:size]

@@ -16,7 +16,7 @@ from xcba.files.retries import T, retrying
 
 PathLike = str | os.PathLike[str]
 Options = Mapping[str, Any] | None
-_CLOUD = {"s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}
+CLOUD = {"s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}
 _ALIASES = {"s3a": "s3", "gcs": "gs", "abfs": "az", "abfss": "az"}
 # GDAL's name for a part of an HDF5 file holds "://" too, but after a quoted path.
 _SCHEME = re.compile(r'([^"]*?)://')
@@ -98,8 +98,8 @@ class Location:
         if self.local:
             # fsspec would cut the path at "::", and reach another file.
             return fsspec.filesystem("file"), Path(self.url).as_posix()
-        if self.protocol in _CLOUD:
-            require(_CLOUD[self.protocol], "cloud", f"Reaching {self}")
+        if self.protocol in CLOUD:
+            require(CLOUD[self.protocol], "cloud", f"Reaching {self}")
         fs, path = fsspec.core.url_to_fs(self.url, **self.options)
         # Others write to object stores too, so a remembered listing cannot be trusted.
         fs.invalidate_cache()

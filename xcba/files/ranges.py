@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+from xcba.files.gdal import TIMEOUTS
 from xcba.files.paths import Location
 
 if TYPE_CHECKING:
@@ -31,7 +32,16 @@ def answers(place: Location, requests: Sequence[Request]) -> list[bytes | BaseEx
     endings, starts, stops = zip(*requests, strict=True)
     fs, path = (_for_ranges(place) if place.web and None not in stops else place).resolve()
     paths = [path + ending for ending in endings]
-    return fs.cat_ranges(paths, list(starts), list(stops), on_error="return")
+    found = fs.cat_ranges(paths, list(starts), list(stops), on_error="return")
+    # 416 answers a range that starts past the file's end.
+    return [b"" if None not in stops and _status(one) == 416 else one for one in found]
+
+
+def _status(answer: object) -> int | None:
+    response = getattr(getattr(answer, "__cause__", None), "response", None)
+    if isinstance(response, dict):
+        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    return getattr(answer, "status", None)
 
 
 def _for_ranges(place: Location) -> Location:
@@ -41,7 +51,9 @@ def _for_ranges(place: Location) -> Location:
     headers = {"Accept-Encoding": "identity", **place.options.get("headers", {})}
     options = {"headers": headers, "raise_for_status": _refuse_whole}
     if "timeout" not in {**place.options, **place.options.get("client_kwargs", {})}:
-        options["timeout"] = ClientTimeout(sock_connect=30, sock_read=60)
+        names = ("GDAL_HTTP_CONNECTTIMEOUT", "GDAL_HTTP_LOW_SPEED_TIME")
+        connect, read = (float(os.environ.get(name) or TIMEOUTS[name]) for name in names)
+        options["timeout"] = ClientTimeout(sock_connect=connect, sock_read=read)
     return Location(place.url, {**place.options, **options})
 
 

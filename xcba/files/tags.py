@@ -9,14 +9,14 @@ import numpy as np
 from xcba.arrays import Array
 
 Tags = dict[int, Array]
-WIDTH, HEIGHT, BITS, COMPRESSION, PHOTOMETRIC, FILL_ORDER = 256, 257, 258, 259, 262, 266
+KIND, WIDTH, HEIGHT, BITS, COMPRESSION, PHOTOMETRIC, FILL_ORDER = 254, 256, 257, 258, 259, 262, 266
 STRIP_OFFSETS, SAMPLES, STRIP_ROWS, STRIP_SIZES, PLANAR, PREDICTOR = 273, 277, 278, 279, 284, 317
 TILE_WIDTH, TILE_HEIGHT, TILE_OFFSETS, TILE_SIZES = 322, 323, 324, 325
 EXTRA_SAMPLES, FORMAT, SCALE, TIE_POINT, NODATA = 338, 339, 33550, 33922, 42113
 # TIFF's numbers for types. Fractions and signed numbers are only stepped over.
 _TYPES = {2: "S1", 3: "<u2", 4: "<u4", 12: "<f8", 16: "<u8"}
 _OTHERS = {1: 1, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 13: 4, 17: 8, 18: 8}
-_NUMBERS = {np.dtype(kind): number for number, kind in _TYPES.items()}
+_CODES = {np.dtype(kind): code for code, kind in _TYPES.items()}
 _BIG = b"II+\0\x08\0\0\0"
 _MOST_DIRECTORIES = 100
 
@@ -41,8 +41,8 @@ def directories(read: Callable[[int, int], bytes]) -> Iterator[Tags]:
         tags: Tags = {}
         count = int.from_bytes(exactly(at, counter), "little")
         table = exactly(at + counter, count * struct.calcsize(entry) + word)
-        for tag, number, length, value in struct.iter_unpack(entry, table[:-word]):
-            kind = np.dtype(_TYPES.get(number) or f"V{_OTHERS.get(number, 1)}")
+        for tag, code, length, value in struct.iter_unpack(entry, table[:-word]):
+            kind = np.dtype(_TYPES.get(code) or f"V{_OTHERS.get(code, 1)}")
             if (size := length * kind.itemsize) > word:
                 value = exactly(int.from_bytes(value, "little"), size)
             tags.setdefault(tag, np.frombuffer(value, kind, length))
@@ -50,6 +50,13 @@ def directories(read: Callable[[int, int], bytes]) -> Iterator[Tags]:
         if not (at := int.from_bytes(table[-word:], "little")):
             return
     raise ValueError("a TIFF's directories do not end")
+
+
+def number(tags: Tags, tag: int, default: int = 0) -> int:
+    """Give a tag's one whole number, or 0 if it holds anything else. Bands may repeat it."""
+    values = tags.get(tag, np.array([default], np.uint64))
+    same = values.dtype.kind == "u" and len(values) and (values == values[0]).all()
+    return int(values[0]) if same else 0
 
 
 def assembled(tags: Tags, pieces: Sequence[bytes | memoryview]) -> bytes:
@@ -63,6 +70,6 @@ def assembled(tags: Tags, pieces: Sequence[bytes | memoryview]) -> bytes:
         value = array.tobytes()
         if len(value) > 8:
             value, values = struct.pack("<Q", end + len(values)), values + value
-        entries.append(struct.pack("<HHQ8s", tag, _NUMBERS[array.dtype], len(array), value))
+        entries.append(struct.pack("<HHQ8s", tag, _CODES[array.dtype], len(array), value))
     at, count = struct.pack("<Q", end + len(values)), struct.pack("<Q", len(entries))
     return b"".join([_BIG, at, *pieces, values, count, *entries, bytes(8)])

@@ -45,18 +45,15 @@ class Tiff:
     tile: tuple[int, int]
     samples: int
     dtype: np.dtype
+    masked: bool
     offsets: Array
     sizes: Array
 
     @staticmethod
-    def of(place: Location, tags: t.Tags) -> "Tiff | None":
-        """Describe an image, if its layout is a common one."""
-        numbers = {tag: v for tag, v in tags.items() if v.dtype.kind == "u" and len(v)}
-
-        def one(tag: int, default: int = 0) -> int:
-            values = numbers.get(tag, np.array([0 if tag in tags else default]))
-            return int(values[0]) if (values == values[0]).all() else 0
-
+    def of(place: Location, images: Sequence[t.Tags]) -> "Tiff | None":
+        """Describe the first of a file's images, if its layout is a common one."""
+        tags, one = images[0], partial(t.number, images[0])
+        numbers = {tag: values for tag, values in tags.items() if values.dtype.kind == "u"}
         shape, bands, tiled = (one(t.HEIGHT), one(t.WIDTH)), one(t.SAMPLES, 1), t.TILE_WIDTH in tags
         tile = (min(one(t.STRIP_ROWS, shape[0]), shape[0]), shape[1])
         tile = (one(t.TILE_HEIGHT), one(t.TILE_WIDTH)) if tiled else tile
@@ -82,8 +79,10 @@ class Tiff:
         own = {tag: np.array([value], "<u4") for tag, value in kept.items()}
         if t.NODATA in tags and tags[t.NODATA].dtype.kind == "S":
             own[t.NODATA] = tags[t.NODATA]
+        marks = (t.KIND, t.PHOTOMETRIC, t.BITS, t.HEIGHT, t.WIDTH)
+        masked = any([t.number(image, m) for m in marks] == [4, 4, 1, *shape] for image in images)
         tables = (numbers[name].reshape(counts) for name in names)
-        return Tiff(place, own, shape, tile, bands // planes, np.dtype(f"<{kind}"), *tables)
+        return Tiff(place, own, shape, tile, bands // planes, np.dtype(f"<{kind}"), masked, *tables)
 
     @property
     def form(self) -> tuple:

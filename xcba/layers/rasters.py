@@ -13,7 +13,7 @@ import xarray as xr
 from xcba.arrays import Array
 from xcba.errors import XcbaError, warn
 from xcba.files.gdal import from_gdal, gdal_options, open_bytes, open_gdal
-from xcba.files.headers import remote_header, tiff_at, within_reach
+from xcba.files.headers import first_look
 from xcba.files.paths import Location, attempt
 from xcba.files.tiff import Tiff
 from xcba.layers.align import IN_MEMORY_RASTER
@@ -53,8 +53,15 @@ def open_raster(place: Location, stem: str | None = None) -> list[Stored]:
         )
 
     def describe(retry: bool) -> list[Stored]:
-        if not retry and (found := _from_header(place, stem or place.name.stem, opening)):
-            return found
+        # GDAL reads any mask, so options that it has no match for are refused for every file.
+        gdal_options(place)
+        tiff, start = first_look(place, opening)
+        if start:
+            with open_bytes(start, place) as raster:
+                # A world file may give the place, and cells tell whether a band is truly alpha.
+                kinds = [kind.name for kind in raster.colorinterp]
+                if not raster.transform.is_identity and "alpha" not in kinds:
+                    return _bands(raster, place, stem or place.name.stem, opening, tiff)
         with open_gdal(place, opening, retry, sidecars=True) as raster:
             if raster.driver in _POINTERS and holder(place) != place:
                 raise XcbaError(
@@ -63,7 +70,6 @@ def open_raster(place: Location, stem: str | None = None) -> list[Stored]:
             tags = raster.tags(ns="SUBDATASETS") if not raster.count and place.local else {}
             inner = [name for key, name in tags.items() if key.endswith("_NAME")]
             if not inner:
-                tiff = tiff_at(place, opening) if place.local and within_reach(place) else None
                 return _bands(raster, place, stem or place.name.stem, opening, tiff)
         stems = (re.split("[:/]", name)[-1].strip('"') for name in inner)
         return [
@@ -71,19 +77,6 @@ def open_raster(place: Location, stem: str | None = None) -> list[Stored]:
         ]
 
     return attempt(place, describe)
-
-
-def _from_header(place: Location, stem: str, opening: str) -> list[Stored] | None:
-    """Describe a remote GeoTIFF from its start alone, if that will do."""
-    if (header := remote_header(place, opening)) is None:
-        return None
-    # GDAL reads any mask, so options that it has no match for are refused all the same.
-    gdal_options(place)
-    with open_bytes(header, place) as raster:
-        # A world file may give the place, and cells tell whether a band is truly alpha.
-        if raster.transform.is_identity or "alpha" in [kind.name for kind in raster.colorinterp]:
-            return None
-        return _bands(raster, place, stem, opening, tiff_at(place, opening))
 
 
 def _bands(
@@ -110,11 +103,18 @@ def _bands(
     files = (outer, *(from_gdal(path, place.options) for path in listed))
     classes, version, stored = _classes(raster, place), version_of(outer), []
     form = (raster.shape, raster.block_shapes[0], raster.dtypes[0], raster.count)
-    # GDAL fills an unwritten tile with nodata, which on a disk a sidecar may give.
-    plain = tiff is not None and tiff.form == form and (not place.local or tiff.sizes.all())
+    # GDAL fills an unwritten tile with nodata, which a sidecar may give.
+    plain = (
+        tiff is not None
+        and tiff.form == form
+        and (tiff.sizes.all() or raster.name.startswith("/vsimem/"))
+    )
     for group in [bands] if together else [[band] for band in bands]:
         flags = set(raster.mask_flag_enums[group[0] - 1])
         masked = not flags or (MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags)
+        if tiff and tiff.masked and not masked and not place.local:
+            # GDAL takes a request that fails for the end of the file's images.
+            raise OSError("its mask did not arrive")
         own = BandReader(place, tuple(group), masked, version, opening, files)
         if plain and not masked:
             own = replace(own, form=form)

@@ -84,6 +84,10 @@ class BandReader:
             values = raster.read(self.bands, window=window, out=out)
             if not self.masked:
                 return values
+            # GDAL takes a request that fails for the lack of a mask.
+            flags = {flag.name for flag in raster.mask_flag_enums[self.bands[0] - 1]}
+            if not self.place.local and flags in ({"all_valid"}, {"nodata"}):
+                raise OSError("the mask that it had when it was opened is missing")
             return np.where(raster.read_masks(self.bands, window=window), values, np.nan)
 
 

@@ -1,0 +1,217 @@
+"""GeoTIFFs whose tiles xcba fetches itself give what GDAL gives."""
+
+import pickle
+import subprocess
+import sys
+import zlib
+from collections import Counter
+from pathlib import Path
+
+import dask
+import fsspec
+import numpy as np
+import pytest
+import rasterio
+from affine import Affine
+
+import xcba
+from xcba.files import headers, tags
+from xcba.files.paths import Location
+from xcba.layers.readers import BandReader
+from xcba.store.inputs import parts_of
+
+TILES = {"tiled": True, "blockxsize": 32, "blockysize": 16}
+DEFLATE = {"compress": "deflate"}
+COMMON = {
+    "strips": DEFLATE | {"blockysize": 1},
+    "strips with a short last one": DEFLATE | {"blockysize": 8},
+    "tiles": DEFLATE | TILES,
+    "one tile": DEFLATE | {"tiled": True},
+    "BigTIFF": DEFLATE | TILES | {"bigtiff": "yes"},
+    "COG": DEFLATE | {"driver": "COG", "blocksize": 32},
+    "differenced integers": DEFLATE | TILES | {"dtype": "int16", "predictor": 2},
+    "differenced floats": DEFLATE | {"predictor": 2, "blockysize": 5},
+    "floats by bytes": DEFLATE | TILES | {"dtype": "float64", "predictor": 3},
+    "bands by pixel": DEFLATE | TILES | {"count": 3, "interleave": "pixel", "predictor": 2},
+    "bands apart": DEFLATE | {"count": 3, "interleave": "band", "blockysize": 7},
+    "LZW bands by pixel": {"compress": "lzw", "count": 2, "predictor": 3, "blockysize": 9},
+    "LZW colours": TILES | {"compress": "lzw", "count": 3, "dtype": "uint8", "nodata": 255},
+    "zstd": TILES | {"compress": "zstd", "dtype": "uint32", "nodata": 7},
+    "PackBits": {"compress": "packbits", "dtype": "int8", "nodata": -99, "blockysize": 4},
+    "plain strips": {"blockysize": 3},
+    "plain tiles": TILES,
+}
+RARE = {
+    "big-endian": DEFLATE | {"endianness": "big"},
+    "half floats": DEFLATE | {"nbits": 16, "nodata": -1},
+    "seven bits": DEFLATE | {"dtype": "uint8", "nbits": 7, "nodata": 127},
+    "LERC": TILES | {"compress": "lerc"},
+}
+
+
+def write(path, shape=(45, 70), seed=0, **options):
+    profile = {"driver": "GTiff", "dtype": "float32", "count": 1, "nodata": -9999} | options
+    values = np.random.default_rng(seed).uniform(10, 100, (profile["count"], *shape))
+    values[:, :16, :32] = values[:, 20, 3] = profile["nodata"]
+    place = {"crs": 4326, "transform": Affine(0.01, 0, 10, 0, -0.01, 50)}
+    with rasterio.open(path, "w", height=shape[0], width=shape[1], **place, **profile) as raster:
+        raster.write(values.astype(profile["dtype"]))
+    return by_gdal(path)
+
+
+def by_gdal(path):
+    with rasterio.open(path) as raster:
+        return raster.read(masked=True).astype(float).filled(np.nan)
+
+
+def is_fetched(layers):
+    (found,) = {bool(r.form) for v in layers.values() for r in parts_of(v.data, BandReader)}
+    return found
+
+
+def cells(layers):
+    return layers.to_dataarray().values
+
+
+@pytest.fixture
+def no_gdal_reads(monkeypatch):
+    monkeypatch.delattr(BandReader, "_by_gdal")
+
+
+@pytest.mark.parametrize("layout", [*COMMON, *RARE])
+def test_every_layout_reads_as_gdal_reads_it(web, monkeypatch, layout):
+    expected = write(web.root / "a.tif", **(COMMON | RARE)[layout])
+    if layout in COMMON:
+        monkeypatch.delattr(BandReader, "_by_gdal")
+    for place in (web.root / "a.tif", f"{web.url}/a.tif"):
+        for chunks in (None, (23, 37)):
+            layers = xcba.open_layers(place, chunks=chunks)
+            assert is_fetched(layers) == (layout in COMMON)
+            np.testing.assert_array_equal(cells(layers), expected)
+
+
+@pytest.mark.parametrize("nodata", [-9999, -3.4e38, 0, np.inf])
+def test_large_blocks_lose_their_nodata_and_nothing_else(tmp_path, no_gdal_reads, nodata):
+    path = tmp_path / "a.tif"
+    write(path, (601, 499), nodata=nodata, blockysize=1, **DEFLATE)
+    with rasterio.open(path, "r+") as raster:
+        odd = np.array([[[-0.0, 0.0, 1e-42, np.nan, -np.inf, -9999.001]]], np.float32)
+        raster.write(odd, window=((300, 301), (0, 6)))
+        stored = raster.read()
+    found = cells(xcba.open_layers(path))
+    gaps = (stored == np.float32(nodata)) | np.isnan(stored)
+    np.testing.assert_array_equal(np.isnan(found), gaps)
+    assert found[~gaps].tobytes() == stored[~gaps].tobytes()
+
+
+@pytest.mark.parametrize("codec", ["deflate", "lzw"])
+def test_tiles_that_were_never_written_are_nodata(web, codec):
+    expected = write(path := web.root / "a.tif", sparse_ok=True, compress=codec, **TILES)
+    assert not headers.tiff_at(Location.of(path), "").sizes.all()
+    for place in (path, f"{web.url}/a.tif"):
+        np.testing.assert_array_equal(cells(xcba.open_layers(place)), expected)
+
+
+def test_a_header_is_asked_for_once_and_a_row_of_tiles_in_one_request(web, no_gdal_reads):
+    for seed, name in enumerate("ab"):
+        write(web.root / f"{name}.tif", (64, 600), seed, driver="COG", blocksize=32, **DEFLATE)
+    asked = Counter()
+    web.fault = lambda name, start: asked.update([(name, start > 0)])
+    xcba.open_layers([f"{web.url}/{name}.tif" for name in "ab"], chunks=(32, 600)).cba.summarize()
+    assert asked == {(f"{name}.tif", tiles): 1 + tiles for name in "ab" for tiles in (False, True)}
+
+
+def test_tables_that_run_past_the_first_request(web, no_gdal_reads):
+    expected = write(web.root / "a.tif", (20_000, 40), blockysize=1, **DEFLATE)
+    for place in (web.root / "a.tif", f"{web.url}/a.tif"):
+        np.testing.assert_array_equal(cells(xcba.open_layers(place)), expected)
+
+
+@pytest.fixture
+def apart(tmp_path, monkeypatch):
+    """A server in a process of its own, since GDAL holds the GIL while it looks for a mask.
+
+    While a file named "failing" exists, it sends only the start of any file.
+    """
+    monkeypatch.setattr("xcba.files.retries.WAITS", (0.01,))
+    command = [sys.executable, "-m", "tests.servers", str(tmp_path)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]) as server:
+        yield f"http://127.0.0.1:{int(server.stdout.readline())}"
+        server.terminate()
+
+
+def test_a_mask_far_into_a_remote_file_is_kept_or_missed_aloud(tmp_path, apart):
+    write(path := tmp_path / "a.tif", (300, 300), **TILES)
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open(path, "r+") as raster:
+        raster.write_mask(np.tri(300, dtype=bool))
+    found = cells(xcba.open_layers(f"{apart}/a.tif"))
+    assert np.isnan(found[0][~np.tri(300, dtype=bool)]).all() and np.isfinite(found[0, -1]).all()
+    (tmp_path / "failing").touch()
+    with pytest.raises(xcba.XcbaError, match="Could not read"):
+        xcba.open_layers(f"{apart}/a.tif")
+
+
+def test_a_remote_file_with_overviews_at_its_end(tmp_path, apart, no_gdal_reads):
+    expected = write(path := tmp_path / "a.tif", (300, 300), compress="lzw", **TILES)
+    with rasterio.open(path, "r+") as raster:
+        raster.build_overviews([2, 4])
+        raster.update_tags(moved="This puts the first directory at the end too.")
+    np.testing.assert_array_equal(cells(xcba.open_layers(f"{apart}/a.tif")), expected)
+
+
+def test_another_process_fetches_the_header_for_itself(s3, tmp_path, no_gdal_reads):
+    expected = write(tmp_path / "a.tif", **DEFLATE, **TILES)
+    fsspec.filesystem("s3", **s3).put(str(tmp_path / "a.tif"), "data/a.tif")
+    sent = pickle.dumps(xcba.open_layers("s3://data/a.tif", storage_options=s3))
+    headers._slot.cache_clear()
+    np.testing.assert_array_equal(cells(pickle.loads(sent)), expected)
+
+
+def test_gdals_own_settings_leave_a_remote_file_to_gdal(web, monkeypatch):
+    expected = write(web.root / "a.tif", **DEFLATE)
+    monkeypatch.setenv("GDAL_HTTP_HEADERS", "X-Key: 1")
+    web.fault = lambda name, start: None if web.headers.get("X-Key") else pytest.fail("no key")
+    layers = xcba.open_layers(f"{web.url}/a.tif")
+    assert not is_fetched(layers)
+    np.testing.assert_array_equal(cells(layers), expected)
+
+
+@pytest.mark.parametrize("remote", [False, True])
+@pytest.mark.parametrize("options", [DEFLATE | TILES, DEFLATE | {"blockysize": 2}])
+def test_a_file_that_was_replaced_is_read_by_its_new_header(web, remote, options):
+    write(path := web.root / "a.tif", **DEFLATE, **TILES)
+    layers = xcba.open_layers(f"{web.url}/a.tif" if remote else path)
+    expected = write(path, seed=1, **options)
+    np.testing.assert_array_equal(cells(layers), expected)
+
+
+@pytest.mark.parametrize("remote", [False, True])
+@pytest.mark.parametrize("layout", ["strips", "COG", "plain tiles", "zstd"])
+def test_a_file_that_is_cut_short_is_an_error(web, remote, layout):
+    write(path := web.root / "a.tif", **COMMON[layout])
+    path.write_bytes(path.read_bytes()[:-300])
+    with pytest.raises(xcba.XcbaError, match=r"Could not read .*a\.tif"):
+        cells(xcba.open_layers(f"{web.url}/a.tif" if remote else path))
+
+
+@pytest.mark.parametrize("damage", ["a flipped bit", "a short strip"])
+def test_a_damaged_strip_is_an_error(tmp_path, damage):
+    write(path := tmp_path / "a.tif", **COMMON["strips"])
+    data = bytearray(path.read_bytes())
+    image = next(tags.directories(lambda start, size: bytes(data[start : start + size])))
+    at = int(image[tags.STRIP_OFFSETS][30])
+    if damage == "a flipped bit":
+        data[at + 100] ^= 4
+    else:
+        short = zlib.compress(bytes(200))
+        data[at : at + len(short)] = short
+    path.write_bytes(data)
+    with pytest.raises(xcba.XcbaError, match=r"Could not read .*a\.tif"):
+        cells(xcba.open_layers(path))
+
+
+def test_a_server_that_sends_only_whole_files_is_refused(web):
+    write(web.root / "a.tif", (300, 300), **TILES)
+    web.ranges = False
+    with pytest.raises(xcba.XcbaError, match="Could not read"), dask.config.set(scheduler="sync"):
+        cells(xcba.open_layers(f"{web.url}/a.tif"))
