@@ -26,6 +26,8 @@ COMMON = {
     "strips": DEFLATE | {"blockysize": 1},
     "strips with a short last one": DEFLATE | {"blockysize": 8},
     "tiles": DEFLATE | TILES,
+    "wide tiles": DEFLATE | TILES | {"blockxsize": 256, "shape": (45, 600)},
+    "wide tiles by pixel": DEFLATE | TILES | {"blockxsize": 256, "shape": (45, 600), "count": 2},
     "one tile": DEFLATE | {"tiled": True},
     "BigTIFF": DEFLATE | TILES | {"bigtiff": "yes"},
     "COG": DEFLATE | {"driver": "COG", "blocksize": 32},
@@ -84,7 +86,7 @@ def test_every_layout_reads_as_gdal_reads_it(web, monkeypatch, layout):
     if layout in COMMON:
         monkeypatch.delattr(BandReader, "_by_gdal")
     for place in (web.root / "a.tif", f"{web.url}/a.tif"):
-        for chunks in (None, (23, 37)):
+        for chunks in (None, (23, 2 * expected.shape[-1] // 3)):
             layers = xcba.open_layers(place, chunks=chunks)
             assert is_fetched(layers) == (layout in COMMON)
             np.testing.assert_array_equal(cells(layers), expected)

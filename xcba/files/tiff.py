@@ -30,6 +30,7 @@ _CODECS = (*_DEFLATE, 1, 5, 32773, 34925, 50000)
 _GAP = 2**12
 # Strips are inflated about this many bytes at a time, which stay in cache until they are placed.
 _HOT = 2**18
+_WIDE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +109,9 @@ class Tiff:
 
     def _decode(self, pieces: list[_Piece], samples: list[int], window: Window) -> Array:
         out = blank((len(samples), *(stop - start for start, stop in window)), self.dtype)
-        plain = self.tags[t.COMPRESSION][0] in _DEFLATE and self.tags[t.PREDICTOR][0] in (1, 2)
+        # GDAL is the quicker at undoing a predictor, and at placing many small tiles.
+        plain = self.tags[t.COMPRESSION][0] in _DEFLATE and self.tags[t.PREDICTOR][0] == 1
+        plain &= self.tile[1] >= min(self.shape[1], _WIDE)
         # GDAL reads some streams that break the rules, and says what is wrong with others.
         with suppress(DeflateError):
             if plain and all(pieces):
@@ -131,11 +134,7 @@ class Tiff:
             if len(data) < needed or len(data) - len(parts[-1]) != (len(parts) - 1) * rows * line:
                 raise DeflateError("a tile is too short")
             cells = np.frombuffer(data, self.dtype, needed // self.dtype.itemsize)
-            cells = cells.reshape(-1, columns, self.samples)
-            if self.tags[t.PREDICTOR][0] == 2:
-                steps = cells.view(f"<u{cells.itemsize}")
-                np.cumsum(steps, axis=1, dtype=steps.dtype, out=steps)
-            yield (row, over * columns), cells
+            yield (row, over * columns), cells.reshape(-1, columns, self.samples)
 
     def _assembled(self, pieces: list[_Piece]) -> bytes:
         tags = {t.HEIGHT: [self.shape[0]], t.WIDTH: [self.shape[1]], t.PHOTOMETRIC: [1]}
