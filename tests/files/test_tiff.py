@@ -83,12 +83,14 @@ def no_gdal_reads(monkeypatch):
 @pytest.mark.parametrize("layout", [*COMMON, *RARE])
 def test_every_layout_reads_as_gdal_reads_it(web, monkeypatch, layout):
     expected = write(web.root / "a.tif", **(COMMON | RARE)[layout])
-    if layout in COMMON:
+    if layout in COMMON and "plain" not in layout:
         monkeypatch.delattr(BandReader, "_by_gdal")
-    for place in (web.root / "a.tif", f"{web.url}/a.tif"):
+    for place in (path := web.root / "a.tif", f"{web.url}/a.tif"):
         for chunks in (None, (23, 2 * expected.shape[-1] // 3)):
             layers = xcba.open_layers(place, chunks=chunks)
-            assert is_fetched(layers) == (layout in COMMON)
+            assert is_fetched(layers) == (
+                layout in COMMON and not (place is path and "plain" in layout)
+            )
             np.testing.assert_array_equal(cells(layers), expected)
 
 

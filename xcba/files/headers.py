@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from xcba.files.paths import CLOUD, Location
 from xcba.files.ranges import answers, fetch
-from xcba.files.tags import directories
+from xcba.files.tags import COMPRESSION, directories
 from xcba.files.tiff import Tiff
 
 _PAGE, _LONGEST = 2**16, 2**26
@@ -59,7 +59,9 @@ def first_look(place: Location, opening: str) -> tuple[Tiff | None, bytes | None
     if not within_reach(place):
         return None, None
     if place.local:
-        return tiff_at(place, opening), None
+        # What is not compressed, GDAL reads from a disk with fewer copies.
+        tiff = tiff_at(place, opening)
+        return (tiff if tiff and tiff.tags[COMPRESSION][0] != 1 else None), None
     # A signature is for one file, so it opens no sidecar.
     sidecars = [(ending, 0, 1) for ending in _SIDECARS if not place.query]
     start, *beside = answers(place, [("", 0, _PAGE), *sidecars])
