@@ -6,13 +6,16 @@ from contextlib import ExitStack
 import dask
 import numpy as np
 import pytest
+import xarray as xr
 from dask.system import CPU_COUNT
 
 import xcba
 from tests.helpers import assert_same_fit, write_layers
 from xcba.files.chunks import ChunkFiles
+from xcba.layers import absent
 from xcba.layers.ahead import BLOCKS_AHEAD, at_work, fetched_together
 from xcba.scan.reduction import Scan
+from xcba.store import inputs
 
 CUTS = {
     "whole": lambda ds: ds,
@@ -92,3 +95,25 @@ def test_a_fetched_block_stays_compressed_until_a_core_is_free():
         reader.start()
         assert not decoded.wait(0.1)
     assert decoded.wait(10)
+
+
+def meeting(parties, function):
+    """Let a function's calls through only when so many are under way at once."""
+    barrier = threading.Barrier(parties, timeout=5)
+    return lambda *given, **named: (barrier.wait(), function(*given, **named))[1]
+
+
+def test_a_remote_stores_axes_are_asked_for_at_once(cube, web):
+    cube.to_zarr(web.root / "c.zarr")
+    together = meeting(2, lambda: None)
+    web.fault = lambda name, start: together() if name.endswith(("x/c/0", "y/c/0")) else None
+    np.testing.assert_allclose(xcba.open_layers(f"{web.url}/c.zarr").x, cube.x)
+
+
+def test_remote_layers_are_listed_at_once(cube, records, s3, tmp_path, monkeypatch):
+    cube.to_zarr("s3://data/listed", storage_options=s3)
+    layers = xcba.open_layers("s3://data/listed", storage_options=s3)
+    monkeypatch.setattr(absent, "_files", meeting(len(cube), absent._files))
+    monkeypatch.setattr(inputs, "contents", meeting(len(cube), inputs.contents))
+    xcba.write(layers.cba.fit(records).predict(layers), tmp_path / "map.zarr")
+    assert xr.open_zarr(tmp_path / "map.zarr").cloglog.count() == cube.bio1.count()

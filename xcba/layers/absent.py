@@ -15,6 +15,7 @@ import xarray as xr
 from xcba.arrays import present
 from xcba.errors import failures, warn
 from xcba.files.paths import Location
+from xcba.layers.ahead import at_once
 from xcba.layers.cube import Cube
 from xcba.layers.nodata import decoder
 from xcba.layers.readers import open_zarr
@@ -59,12 +60,12 @@ def warn_of_absent_chunks(layers: Iterable[Kept]) -> None:
             continue
         with failures(f"read {place}"):
             try:
-                files = {array: _files(place / array) for array in names}
+                found = at_once(_files, [place / array for array in names], local=place.local)
             except PermissionError:
                 # A bucket may allow reading and not listing.
                 continue
-            if len(set(files.values())) > 1:
-                _look_into(place, names, files)
+            if len(set(found)) > 1:
+                _look_into(place, names, dict(zip(names, found, strict=True)))
 
 
 def _files(folder: Location) -> frozenset[tuple[int, ...]]:

@@ -1,8 +1,8 @@
-"""Fetch remote blocks ahead of their use, and keep them compressed until a core is free."""
+"""Keep many requests under way, and keep fetched blocks compressed until a core is free."""
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -11,15 +11,21 @@ from typing import TypeVar
 from dask.system import CPU_COUNT
 
 T = TypeVar("T")
+U = TypeVar("U")
 # How many remote reads a process has under way at once.
 _IN_FLIGHT = 64
 # Blocks that may be on their way, or waiting, while every core is at work.
 BLOCKS_AHEAD = 4
 
 
+def at_once(request: Callable[[U], T], items: Iterable[U], *, local: bool) -> list[T]:
+    """Make a request for each item: in turn on a disk, and together where each would wait."""
+    return list((map if local else _requesters(os.getpid()).map)(request, items))
+
+
 def fetched_together(fetches: Sequence[Callable[[], Callable[[], T]]]) -> tuple[T, ...]:
     """Make all the fetches at once. Each gives a function that decodes what it got."""
-    waiting = list(_requesters(os.getpid()).map(lambda fetch: fetch(), fetches))
+    waiting = at_once(lambda fetch: fetch(), fetches, local=False)
     with at_work(in_turn=True):
         return tuple(waiting.pop(0)() for _ in fetches)
 

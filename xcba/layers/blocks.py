@@ -98,14 +98,14 @@ def per_block(
     token = tokenize(step)
     name = f"{label}-{tokenize(token, [a.name for a in arrays], dtype, chunks, new_axis)}"
     meta = np.empty((0,) * len(chunks or arrays[0].chunks), dtype)
-    source = (partial(_at_once, step), _REMOTE) if remote else (partial(_later, step), _LOCAL)
+    source = (partial(_now, step), _REMOTE) if remote else (partial(_later, step), _LOCAL)
     plan = once(step, token, None if arrays else (fetch, _AHEAD) if fetch else source)
     together, inputs = _read_together(arrays)
     options = {"name": name, "meta": meta, "chunks": chunks, "new_axis": new_axis}
     return da.map_blocks(_call if remote else _work, plan, together, *inputs, **options)
 
 
-def _at_once(step: Step, index: Index) -> Callable[[], object]:
+def _now(step: Step, index: Index) -> Callable[[], object]:
     block = step(index, ())
     return lambda: block
 

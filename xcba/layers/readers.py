@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
@@ -20,6 +19,7 @@ from xcba.files.headers import tiff_at, within_reach
 from xcba.files.memory import blank
 from xcba.files.paths import Location, attempt
 from xcba.files.tiff import Window
+from xcba.layers.ahead import at_once
 
 NETCDF = (".nc", ".nc4", ".cdf")
 HDF5 = (".h5", ".he5", ".hdf5", ".hdf")
@@ -185,19 +185,16 @@ def open_zarr(place: Location) -> xr.Dataset:
         cache=False,
         create_default_indexes=False,
     )
-    axes = {name: c.variable for name, c in data.coords.items() if c.dims == (name,)}
-    # xarray would wait for each in turn.
-    with ThreadPoolExecutor(max(len(axes), 1)) as pool:
-        list((map if place.local else pool.map)(xr.Variable.load, axes.values()))
-    data = data.assign_coords(xr.Coordinates(axes))
-    quick = {}
+    own = dict(data.variables)
+    axes = [name for name in data.coords if own[name].dims == (name,)]
     for name, array in store.arrays():
-        layer = data.variables.get(name)
-        if name not in data.data_vars or layer is None or layer.dtype != array.dtype:
+        if name not in (*data.data_vars, *axes) or (layer := own[name]).dtype != array.dtype:
             continue
         if files := ChunkFiles.of(array, place / name):
             lazy = indexing.LazilyIndexedArray(_ZarrArray(files))
-            quick[name] = xr.Variable(
-                layer.dims, lazy, layer.attrs, layer.encoding | {_FILES: files}
-            )
-    return data.assign(quick)
+            marked = layer.encoding if name in axes else layer.encoding | {_FILES: files}
+            own[name] = xr.Variable(layer.dims, lazy, layer.attrs, marked)
+    # xarray would wait for each axis in turn.
+    at_once(xr.Variable.load, [own[name] for name in axes], local=place.local)
+    data = data.assign_coords(xr.Coordinates({name: own[name] for name in axes}))
+    return data.assign({name: own[name] for name in data.data_vars})

@@ -24,6 +24,7 @@ _SIDECARS = (
     *(".sgrd", ".mgrd", ".rdc", ".ref", ".smp", ".clr", ".rrd", ".wld", ".blw", ".qml"),
     *(".aux.json", *_PICTURES.values()),
 )
+_ZARR = ("zarr.json", ".zgroup", ".zmetadata")
 # GDAL's names for a member of a zip, and for one of a file's several rasters.
 _INSIDE = re.compile(r'/vsizip/\{(.*?)\}/|\w+:(?:\w+:)?"(.*?)":|GPKG:(.*):')
 # Each block of a compressed member is reached by unpacking all that comes before it.
@@ -94,7 +95,7 @@ def is_zarr(place: Location) -> bool:
     """Say whether a place is a Zarr store."""
     if place.suffix in (*LAYER_FILES, *_SHARED) or holder(place) != place:
         return place.suffix == ".zarr"
-    return any((place / name).exists() for name in ("zarr.json", ".zgroup", ".zmetadata"))
+    return any((place / name).exists() for name in _ZARR)
 
 
 def expand(place: Location) -> Listed:
@@ -114,10 +115,13 @@ def expand(place: Location) -> Listed:
         found = {p: False for p in found if p.endswith(".dat") or p not in headers}
     elif not fs.exists(path):
         raise XcbaError(f"{place} does not exist. Check the path.")
-    elif not fs.isdir(path) or is_zarr(place) or (place / "hdr.adf").exists():
+    elif not fs.isdir(path) or (place.local and (is_zarr(place) or (place / "hdr.adf").exists())):
         return [(place, False)]
     else:
         paths = [p.rstrip("/") for p in fs.ls(path, detail=False)]
+        # To ask an object store for each of these would take eight requests in turn.
+        if not place.local and {*_ZARR, "hdr.adf"} & set(map(os.path.basename, paths)):
+            return [(place, False)]
         if place.local:
             paths += glob.glob(f"{glob.escape(path)}/*/hdr.adf")
         found = _rasters_among(paths, place.local)

@@ -15,6 +15,7 @@ from xcba.errors import XcbaError
 from xcba.files.folders import contents
 from xcba.files.gdal import from_gdal, open_gdal
 from xcba.files.paths import Location
+from xcba.layers.ahead import at_once
 from xcba.layers.readers import BandReader, VariableReader
 
 _HOLDERS = (dict, list, tuple, set, frozenset, partial, MethodType)
@@ -97,11 +98,15 @@ def _within(fs: AbstractFileSystem, path: str) -> Location:
 
 def fingerprint(places: Iterable[Location]) -> tuple[str, list[Location]]:
     """Digest the size, time and ETag of every file, and list the places that would not say."""
-    digest, unknown = hashlib.sha256(), []
-    for place in places:
-        try:
-            digest.update(repr(sorted(contents(place).items())).encode())
-        except XcbaError:
-            # A store may allow reading and not listing, and a web server lists no Zarr chunks.
-            unknown.append(place)
-    return digest.hexdigest(), unknown
+    places = list(places)
+    found = at_once(_stamps, places, local=all(place.local for place in places))
+    unknown = [place for place, stamps in zip(places, found, strict=True) if stamps is None]
+    return hashlib.sha256("".join(filter(None, found)).encode()).hexdigest(), unknown
+
+
+def _stamps(place: Location) -> str | None:
+    try:
+        return repr(sorted(contents(place).items()))
+    except XcbaError:
+        # A store may allow reading and not listing, and a web server lists no Zarr chunks.
+        return None
