@@ -1,5 +1,6 @@
 """GeoTIFFs whose tiles xcba fetches itself give what GDAL gives."""
 
+import itertools
 import pickle
 import subprocess
 import sys
@@ -214,8 +215,59 @@ def test_a_damaged_strip_is_an_error(tmp_path, damage):
         cells(xcba.open_layers(path))
 
 
-def test_a_server_that_sends_only_whole_files_is_refused(web):
+def test_an_uncompressed_remote_file_that_has_shifted_is_followed(web):
+    expected = write(path := web.root / "a.tif", dtype="int16", blockysize=4)
+    layers = xcba.open_layers(f"{web.url}/a.tif")
+    write(path, dtype="int16", blockysize=4, bigtiff="yes")
+    np.testing.assert_array_equal(cells(layers), expected)
+
+
+def test_ranges_that_fail_are_asked_for_again_alone(web, no_gdal_reads):
+    expected = write(web.root / "a.tif", (160, 600), **DEFLATE, **TILES)
+    layers, calls = xcba.open_layers(f"{web.url}/a.tif", chunks=(160, 320)), itertools.count(1)
+    # A block is ten ranges, so none ever arrives whole at once.
+    web.fault = lambda name, start: 503 if next(calls) % 4 == 0 else None
+    with dask.config.set(scheduler="sync"):
+        np.testing.assert_array_equal(cells(layers), expected)
+
+
+def retagged(path, change):
+    """Rewrite a file of one image with other tags."""
+    data = path.read_bytes()
+    (image,) = tags.directories(lambda start, size: data[start : start + size])
+    spans = zip(image[tags.TILE_OFFSETS], image[tags.TILE_SIZES], strict=True)
+    kept = {tag: v for tag, v in (image | change).items() if v is not None and v.dtype.kind != "V"}
+    path.write_bytes(tags.assembled(kept, [data[at : at + size] for at, size in spans]))
+
+
+def test_a_world_file_places_a_remote_file_that_has_only_a_scale(tmp_path, apart):
+    write(path := tmp_path / "a.tif", tfw=True, **TILES)
+    retagged(path, {tags.TIE_POINT: None})
+    layers = xcba.open_layers(f"{apart}/a.tif")
+    np.testing.assert_allclose([layers.x[0], layers.y[0]], [10.005, 49.995])
+
+
+def test_a_file_with_images_inside_an_image_is_left_to_gdal(tmp_path):
+    write(path := tmp_path / "a.tif", **DEFLATE, **TILES)
+    retagged(path, {})
+    assert is_fetched(xcba.open_layers(path))
+    retagged(path, {tags.INNER_IMAGES: np.zeros(1, "<u8")})
+    assert not is_fetched(xcba.open_layers(path))
+
+
+def test_an_endpoint_that_changes_in_the_environment_is_followed(aws, web, monkeypatch):
+    write(web.root / "a.tif", **DEFLATE)
+    fsspec.filesystem("s3", **aws).put(str(web.root / "a.tif"), "data/moved.tif")
+    xcba.open_layers("s3://data/moved.tif")
+    (web.root / "data").mkdir()
+    expected = write(web.root / "data/moved.tif", seed=1, **DEFLATE)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", web.url)
+    np.testing.assert_array_equal(cells(xcba.open_layers("s3://data/moved.tif")), expected)
+
+
+def test_a_server_that_sends_only_whole_files_serves_small_ones(web):
+    expected, web.ranges = write(web.root / "small.tif", **DEFLATE, **TILES), False
+    np.testing.assert_array_equal(cells(xcba.open_layers(f"{web.url}/small.tif")), expected)
     write(web.root / "a.tif", (300, 300), **TILES)
-    web.ranges = False
     with pytest.raises(xcba.XcbaError, match="Could not read"), dask.config.set(scheduler="sync"):
         cells(xcba.open_layers(f"{web.url}/a.tif"))

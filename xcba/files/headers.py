@@ -22,7 +22,7 @@ _REACHING = (
     *("AWS_HTTPS", "CPL_AWS_CREDENTIALS_FILE", "GDAL_CONFIG_FILE", "GDAL_HTTP_TIMEOUT"),
     *("GDAL_HTTP_AUTH", "GDAL_HTTP_BEARER", "GDAL_HTTP_COOKIE", "GDAL_HTTP_COOKIEFILE"),
     *("GDAL_HTTP_HEADERS", "GDAL_HTTP_HEADER_FILE", "GDAL_HTTP_USERPWD", "GDAL_HTTP_SSLCERT"),
-    *("GDAL_HTTP_PROXY", "GDAL_HTTPS_PROXY"),
+    *("GDAL_HTTP_PROXY", "GDAL_HTTPS_PROXY", "GDAL_HTTP_MAX_RETRY"),
 )
 
 
@@ -70,7 +70,7 @@ def first_look(place: Location, opening: str) -> tuple[Tiff | None, bytes | None
     pages = {0: start}
     tiff = _parsed(place, pages)
     _slot(place.url, opening)[1:] = [tiff]
-    enough = tiff and len(pages) == 1 and all(map(_is_absent, beside))
+    enough = tiff and tiff.placed and len(pages) == 1 and all(map(_is_absent, beside))
     return tiff, start if enough else None
 
 
@@ -85,6 +85,9 @@ def tiff_at(place: Location, opening: str, *, afresh: bool = False) -> Tiff | No
     status = os.stat(place.url) if place.local else None
     version = status and (status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
     slot = _slot(place.url, (opening, version) if version else opening)
+    if not place.local and any(tiff and not tiff.checks_itself for tiff in slot[1:]):
+        # Had the file been replaced, its old offsets would give numbers all the same.
+        return _parsed(place, {})
     with slot[0]:
         if afresh or len(slot) == 1:
             slot[1:] = [_parsed(place, {})]

@@ -18,6 +18,11 @@ PathLike = str | os.PathLike[str]
 Options = Mapping[str, Any] | None
 CLOUD = {"s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}
 _ALIASES = {"s3a": "s3", "gcs": "gs", "abfs": "az", "abfss": "az"}
+_AWS = (
+    *("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_PROFILE", "AWS_DEFAULT_PROFILE"),
+    *("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_DEFAULT_REGION"),
+)
+_aws_seen: list[str | None] = []
 # GDAL's name for a part of an HDF5 file holds "://" too, but after a quoted path.
 _SCHEME = re.compile(r'([^"]*?)://')
 
@@ -100,6 +105,8 @@ class Location:
             return fsspec.filesystem("file"), Path(self.url).as_posix()
         if self.protocol in CLOUD:
             require(CLOUD[self.protocol], "cloud", f"Reaching {self}")
+        if self.protocol == "s3":
+            _follow_environment()
         fs, path = fsspec.core.url_to_fs(self.url, **self.options)
         # Others write to object stores too, so a remembered listing cannot be trusted.
         fs.invalidate_cache()
@@ -153,6 +160,15 @@ class Location:
             taken = not overwrite and self.exists()
         if taken:
             raise XcbaError(f"{self} exists. Choose another name, or pass overwrite=True.")
+
+
+def _follow_environment() -> None:
+    """Make fsspec drop S3 clients that were made under another endpoint or other keys."""
+    from s3fs import S3FileSystem
+
+    if (now := list(map(os.environ.get, _AWS))) != _aws_seen:
+        S3FileSystem.clear_instance_cache()
+        _aws_seen[:] = now
 
 
 @contextmanager

@@ -1,9 +1,11 @@
 """Read stretches of files, on a disk or far away."""
 
 import os
+import time
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+from xcba.files import retries
 from xcba.files.gdal import TIMEOUTS
 from xcba.files.paths import Location
 
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
 
 # What to add to a place's path, and the bytes wanted. A negative start counts from the end.
 Request = tuple[str, int, int | None]
+_SMALL = 2**16
 
 
 def fetch(place: Location, requests: Sequence[Request]) -> Iterator[bytes | None]:
@@ -19,10 +22,23 @@ def fetch(place: Location, requests: Sequence[Request]) -> Iterator[bytes | None
     if place.local:
         yield from (_read(place.url + ending, start, stop) for ending, start, stop in requests)
         return
-    for found in answers(place, requests):
-        if isinstance(found, BaseException) and not isinstance(found, FileNotFoundError):
-            raise found
-        yield None if isinstance(found, FileNotFoundError) else found
+    found: dict[int, bytes | None] = {}
+    while waiting := [k for k in range(len(requests)) if k not in found]:
+        faults: list[BaseException] = []
+        for k, answer in zip(waiting, answers(place, [requests[k] for k in waiting]), strict=True):
+            if isinstance(answer, FileNotFoundError):
+                found[k] = None
+            elif isinstance(answer, BaseException):
+                faults.append(answer)
+            else:
+                found[k] = answer
+        # While some get through, ask again for the rest alone: of many, one would always fail.
+        for fault in faults:
+            if len(faults) == len(waiting) or retries.lasting(fault):
+                raise fault
+        if faults:
+            time.sleep(sum(retries.WAITS[:1]))
+    yield from (found.pop(k) for k in range(len(requests)))
 
 
 def answers(place: Location, requests: Sequence[Request]) -> list[bytes | BaseException]:
@@ -33,8 +49,14 @@ def answers(place: Location, requests: Sequence[Request]) -> list[bytes | BaseEx
     fs, path = (_for_ranges(place) if place.web and None not in stops else place).resolve()
     paths = [path + ending for ending in endings]
     found = fs.cat_ranges(paths, list(starts), list(stops), on_error="return")
-    # 416 answers a range that starts past the file's end.
-    return [b"" if None not in stops and _status(one) == 416 else one for one in found]
+    return found if None in stops else list(map(_within, found, starts, stops))
+
+
+def _within(answer: bytes | BaseException, start: int, stop: int) -> bytes | BaseException:
+    """Give what a file has of a range, if it starts past the end or the server sent it all."""
+    if isinstance(answer, BaseException):
+        return b"" if _status(answer) == 416 else answer
+    return answer[start:stop] if len(answer) > stop - start else answer
 
 
 def _status(answer: object) -> int | None:
@@ -58,9 +80,12 @@ def _for_ranges(place: Location) -> Location:
 
 
 async def _refuse_whole(response: "ClientResponse") -> None:
-    """Hang up on a server that answers a range with all of a larger file."""
+    """Hang up on a server that answers a range with all of a file, unless that is small."""
     first, last = map(int, response.request_info.headers["Range"].partition("=")[2].split("-"))
-    if response.status == 200 and (first or (response.content_length or last + 2) > last + 1):
+    size, asked = response.content_length, last + 1 - first
+    # From its length alone, it must be plain whether an answer is the part or the whole.
+    clear = size is not None and size <= max(_SMALL, asked) and (not first or size > asked)
+    if response.status == 200 and not clear:
         response.close()
         raise OSError("the server does not send parts of a file")
 

@@ -19,13 +19,14 @@ def retrying(action: Callable[[bool], T]) -> T:
         try:
             return action(number > 0)
         except Exception as error:
-            if _lasting(error):
+            if lasting(error):
                 raise
             time.sleep(wait)
     return action(bool(WAITS))
 
 
-def _lasting(error: Exception) -> bool:
+def lasting(error: BaseException) -> bool:
+    """Say whether the same request is bound to fail again."""
     # s3fs turns unlike faults into one kind of OSError, and chains S3's own answer to it.
     answer = getattr(error.__cause__, "response", None)
     if isinstance(answer, dict) and "ResponseMetadata" in answer:

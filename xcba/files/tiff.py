@@ -24,8 +24,10 @@ from xcba.files.ranges import fetch
 Window = tuple[tuple[int, int], tuple[int, int]]
 _Piece = bytes | memoryview
 _DEFLATE = (8, 32946)
-# Codecs whose pieces need no other tags: none, LZW, PackBits, LZMA and zstd.
-_CODECS = (*_DEFLATE, 1, 5, 32773, 34925, 50000)
+# No compression, and PackBits.
+_UNCHECKED = (1, 32773)
+# Codecs whose pieces need no other tags: those, LZW, LZMA and zstd.
+_CODECS = (*_DEFLATE, *_UNCHECKED, 5, 34925, 50000)
 # Bytes between two pieces that are fetched rather than asked for apart.
 _GAP = 2**12
 # Strips are inflated about this many bytes at a time, which stay in cache until they are placed.
@@ -37,7 +39,8 @@ _WIDE = 256
 class Tiff:
     """A TIFF's first image. `offsets` and `sizes` are by plane, row of tiles and tile.
 
-    A strip is a tile of the whole width. `samples` counts the bands that share a tile.
+    A strip is a tile of the whole width. `samples` counts the bands that share a tile. The
+    file holds a mask if it is `masked`, and its own place on the ground if it is `placed`.
     """
 
     place: Location
@@ -47,6 +50,7 @@ class Tiff:
     samples: int
     dtype: np.dtype
     masked: bool
+    placed: bool
     offsets: Array
     sizes: Array
 
@@ -64,6 +68,8 @@ class Tiff:
             or one(t.COMPRESSION, 1) not in _CODECS
             or one(t.PHOTOMETRIC) > 3
             or one(t.FILL_ORDER, 1) != 1
+            # A mask may lie among those, unseen.
+            or any(t.INNER_IMAGES in image for image in images)
             or not all((*shape, *tile, bands))
         ):
             return None
@@ -82,13 +88,21 @@ class Tiff:
             own[t.NODATA] = tags[t.NODATA]
         marks = (t.KIND, t.PHOTOMETRIC, t.BITS, t.HEIGHT, t.WIDTH)
         masked = any([t.number(image, m) for m in marks] == [4, 4, 1, *shape] for image in images)
+        placed = t.MATRIX in tags or {t.SCALE, t.TIE_POINT} <= tags.keys()
         tables = (numbers[name].reshape(counts) for name in names)
-        return Tiff(place, own, shape, tile, bands // planes, np.dtype(f"<{kind}"), masked, *tables)
+        return Tiff(
+            place, own, shape, tile, bands // planes, np.dtype(f"<{kind}"), masked, placed, *tables
+        )
 
     @property
     def form(self) -> tuple:
         """The shape, the tile's shape, the type and the number of bands."""
         return self.shape, self.tile, self.dtype.name, self.samples * len(self.offsets)
+
+    @property
+    def checks_itself(self) -> bool:
+        """Whether bytes from the wrong offset would fail to decode."""
+        return self.tags[t.COMPRESSION][0] not in _UNCHECKED
 
     def fetch(self, bands: Sequence[int], window: Window) -> Callable[[], Array]:
         """Fetch a window of bands that share their tiles. Calling the result decodes it."""
