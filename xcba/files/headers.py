@@ -26,7 +26,7 @@ _REACHING = (
 )
 
 
-def within_reach(place: Location) -> bool:
+def _within_reach(place: Location) -> bool:
     """Say whether a place is named as a GeoTIFF, and needs nothing of GDAL's to be fetched."""
     from rasterio.env import get_gdal_config
 
@@ -56,7 +56,7 @@ def first_look(place: Location, opening: str) -> tuple[Tiff | None, bytes | None
     That takes one round of requests, where GDAL takes four. If it fails, the file is left to GDAL,
     which knows further ways to log in and reports what it cannot get past.
     """
-    if not within_reach(place):
+    if not _within_reach(place):
         return None, None
     if place.local:
         # What is not compressed, GDAL reads from a disk with fewer copies.
@@ -81,7 +81,7 @@ def _is_absent(answer: bytes | BaseException) -> bool:
 
 
 def tiff_at(place: Location, opening: str, *, afresh: bool = False) -> Tiff | None:
-    """Describe a file that is within reach, if it is a common TIFF."""
+    """Describe a file, if it is a common TIFF that this process can fetch."""
     status = os.stat(place.url) if place.local else None
     version = status and (status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
     slot = _slot(place.url, (opening, version) if version else opening)
@@ -90,7 +90,7 @@ def tiff_at(place: Location, opening: str, *, afresh: bool = False) -> Tiff | No
         return _parsed(place, {})
     with slot[0]:
         if afresh or len(slot) == 1:
-            slot[1:] = [_parsed(place, {})]
+            slot[1:] = [_parsed(place, {}) if _within_reach(place) else None]
         return slot[1]
 
 

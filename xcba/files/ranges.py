@@ -48,7 +48,14 @@ def answers(place: Location, requests: Sequence[Request]) -> list[bytes | BaseEx
     endings, starts, stops = zip(*requests, strict=True)
     fs, path = (_for_ranges(place) if place.web and None not in stops else place).resolve()
     paths = [path + ending for ending in endings]
-    found = fs.cat_ranges(paths, list(starts), list(stops), on_error="return")
+    if len(paths) > 1:
+        found = fs.cat_ranges(paths, list(starts), list(stops), on_error="return")
+    else:
+        # The usual case, which takes a fifth less processor time this way.
+        try:
+            found = [fs.cat_file(paths[0], start=starts[0], end=stops[0])]
+        except Exception as error:
+            found = [error]
     return found if None in stops else list(map(_within, found, starts, stops))
 
 

@@ -15,7 +15,7 @@ from xcba.arrays import Array
 from xcba.errors import XcbaError
 from xcba.files.chunks import ChunkFiles
 from xcba.files.gdal import open_gdal
-from xcba.files.headers import tiff_at, within_reach
+from xcba.files.headers import tiff_at
 from xcba.files.memory import blank
 from xcba.files.paths import Location, attempt
 from xcba.files.tiff import Window
@@ -66,10 +66,9 @@ class BandReader:
         down, across = slices
         window = (down.start, down.stop), (across.start, across.stop)
         # A worker may lack what the client has, and the file may have been replaced.
-        if self.form and within_reach(self.place):
-            tiff = tiff_at(self.place, self.opening, afresh=retry)
-            if tiff and tiff.form == self.form:
-                return tiff.fetch(self.bands, window)
+        tiff = self.form and tiff_at(self.place, self.opening, afresh=retry)
+        if tiff and tiff.form == self.form:
+            return tiff.fetch(self.bands, window)
         values = self._by_gdal(window, retry)
         return lambda: values
 
