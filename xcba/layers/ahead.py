@@ -15,7 +15,7 @@ U = TypeVar("U")
 # How many remote reads a process has under way at once.
 _IN_FLIGHT = 64
 # Blocks that may be on their way, or waiting, while every core is at work.
-BLOCKS_AHEAD = 4
+BLOCKS_AHEAD = 3
 
 
 def at_once(request: Callable[[U], T], items: Iterable[U], *, local: bool) -> list[T]:
