@@ -1,3 +1,4 @@
+import gc
 import traceback
 import zipfile
 from collections import Counter
@@ -43,6 +44,15 @@ def test_zarr_on_s3_in_and_out(cube, records, model, s3):
             *fs.cat(fs.glob("data/map.zarr/**/zarr.json")).values(),
         ]
     assert not any(b"dummy" in text for text in texts) and "dummy" not in repr(layers)
+
+
+def test_new_aws_settings_leave_no_client_unclosed(cube, s3, monkeypatch, caplog):
+    cube.to_zarr("s3://data/quiet.zarr", storage_options=s3)
+    for token in ("one", "two"):
+        monkeypatch.setenv("AWS_SESSION_TOKEN", token)
+        assert set(xcba.open_layers("s3://data/quiet.zarr", storage_options=s3)) == set(cube)
+    gc.collect()
+    assert "Unclosed" not in caplog.text
 
 
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])

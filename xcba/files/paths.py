@@ -23,6 +23,7 @@ _AWS = (
     *("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_DEFAULT_REGION"),
 )
 _aws_seen: list[str | None] = []
+_retired: list[object] = []
 # GDAL's name for a part of an HDF5 file holds "://" too, but after a quoted path.
 _SCHEME = re.compile(r'([^"]*?)://')
 
@@ -167,6 +168,8 @@ def _follow_environment() -> None:
     from s3fs import S3FileSystem
 
     if (now := list(map(os.environ.get, _AWS))) != _aws_seen:
+        # Zarr's clients are asynchronous and never closed, so freeing one would print an error.
+        _retired.extend(fs for fs in list(S3FileSystem._cache.values()) if fs.asynchronous)
         S3FileSystem.clear_instance_cache()
         _aws_seen[:] = now
 
