@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from rasterio import DatasetReader
     from rasterio.session import Session
 
+TIFFS = (".tif", ".tiff")
+# What GDAL reads beside a remote TIFF, apart from a world file.
+SIDECARS = (".aux.xml", ".msk")
 _VSI = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 # GDAL would wait for ever on a connection that has stalled.
 TIMEOUTS = {
@@ -66,7 +69,7 @@ def open_gdal(
 
     # Dask's threads already fill the cores, and no tile is read twice.
     path, config = gdal_path(place), {"GDAL_NUM_THREADS": "1"}
-    session, tiff = DummySession(), place.suffix in (".tif", ".tiff")
+    session, tiff = DummySession(), place.suffix in TIFFS
     if not place.local:
         for name in ("rasterio._env", "rasterio._err"):
             logging.getLogger(name).addFilter(_without_secrets)
@@ -79,7 +82,7 @@ def open_gdal(
         # A signature is for one file, so it opens no sidecar.
         sidecars = sidecars and tiff and not place.query
         if sidecars and (retry or _looked.get(path, ("",))[0] != opening):
-            names = {e: path + e for e in (".aux.xml", ".msk")}
+            names = {e: path + e for e in SIDECARS}
             names |= {e: os.path.splitext(path)[0] + e for e in (".tfw", ".wld")}
             with ThreadPoolExecutor(len(names)) as pool:
                 there = pool.map(lambda name: _is_there(name, session, config), names.values())

@@ -2,18 +2,18 @@
 
 import os
 import threading
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from importlib.util import find_spec
 from urllib.parse import urlsplit
 
+from xcba.files.gdal import SIDECARS, TIFFS
 from xcba.files.paths import CLOUD, Location
 from xcba.files.ranges import answers, fetch
 from xcba.files.tags import COMPRESSION, directories
 from xcba.files.tiff import Tiff
 
 _PAGE, _LONGEST = 2**16, 2**26
-# World files are left out, since a TIFF's own place overrules them.
-_SIDECARS = (".aux.xml", ".msk")
 # These change what GDAL makes of a file.
 _READING = ("GDAL_GEOREF_SOURCES", "GTIFF_IGNORE_READ_ERRORS")
 # With any of these set, fsspec would not reach the same file in the same way as GDAL.
@@ -31,7 +31,7 @@ def _within_reach(place: Location) -> bool:
     from rasterio.env import get_gdal_config
 
     settings = _READING if place.local else _READING + _REACHING
-    if place.suffix not in (".tif", ".tiff") or any(map(get_gdal_config, settings)):
+    if place.suffix not in TIFFS or any(map(get_gdal_config, settings)):
         return False
     if place.local:
         return os.path.isfile(place.url)
@@ -62,14 +62,14 @@ def first_look(place: Location, opening: str) -> tuple[Tiff | None, bytes | None
         # What is not compressed, GDAL reads from a disk with fewer copies.
         tiff = tiff_at(place, opening)
         return (tiff if tiff and tiff.tags[COMPRESSION][0] != 1 else None), None
-    # A signature is for one file, so it opens no sidecar.
-    sidecars = [(ending, 0, 1) for ending in _SIDECARS if not place.query]
+    # A signature is for one file, so it opens no sidecar. A `placed` TIFF needs no world file.
+    sidecars = [(ending, 0, 1) for ending in SIDECARS if not place.query]
     start, *beside = answers(place, [("", 0, _PAGE), *sidecars])
     if isinstance(start, BaseException):
         return None, None
     pages = {0: start}
     tiff = _parsed(place, pages)
-    _slot(place.url, opening)[1:] = [tiff]
+    _slot(place.url, opening).hold(tiff)
     enough = tiff and tiff.placed and len(pages) == 1 and all(map(_is_absent, beside))
     return tiff, start if enough else None
 
@@ -85,19 +85,30 @@ def tiff_at(place: Location, opening: str, *, afresh: bool = False) -> Tiff | No
     status = os.stat(place.url) if place.local else None
     version = status and (status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
     slot = _slot(place.url, (opening, version) if version else opening)
-    if not place.local and any(tiff and not tiff.checks_itself for tiff in slot[1:]):
+    if not place.local and (held := slot.tiff) and not held.checks_itself:
         # Had the file been replaced, its old offsets would give numbers all the same.
         return _parsed(place, {})
-    with slot[0]:
-        if afresh or len(slot) == 1:
-            slot[1:] = [_parsed(place, {}) if _within_reach(place) else None]
-        return slot[1]
+    with slot.lock:
+        if afresh or not slot.looked:
+            slot.hold(_parsed(place, {}) if _within_reach(place) else None)
+        return slot.tiff
+
+
+@dataclass
+class _Slot:
+    """A file's description. Once `looked` at, None means that it is left to GDAL."""
+
+    tiff: Tiff | None = None
+    looked: bool = False
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def hold(self, tiff: Tiff | None) -> None:
+        self.tiff, self.looked = tiff, True
 
 
 @lru_cache(maxsize=256)
-def _slot(_url: str, _version: object) -> list:
-    """Give a lock, and room for a file's description."""
-    return [threading.Lock()]
+def _slot(_url: str, _version: object) -> _Slot:
+    return _Slot()
 
 
 def _parsed(place: Location, pages: dict[int, bytes]) -> Tiff | None:

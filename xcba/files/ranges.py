@@ -66,11 +66,10 @@ def _within(answer: bytes | BaseException, start: int, stop: int) -> bytes | Bas
     return answer[start:stop] if len(answer) > stop - start else answer
 
 
-def _status(answer: object) -> int | None:
-    response = getattr(getattr(answer, "__cause__", None), "response", None)
-    if isinstance(response, dict):
-        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-    return getattr(answer, "status", None)
+def _status(error: BaseException) -> int | None:
+    if answer := retries.s3_answer(error):
+        return answer["ResponseMetadata"].get("HTTPStatusCode")
+    return getattr(error, "status", None)
 
 
 def _for_ranges(place: Location) -> Location:

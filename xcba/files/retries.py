@@ -25,11 +25,15 @@ def retrying(action: Callable[[bool], T]) -> T:
     return action(bool(WAITS))
 
 
+def s3_answer(error: BaseException) -> dict | None:
+    """Give S3's own answer. s3fs turns unlike faults into one kind of OSError, and chains it."""
+    answer = getattr(error.__cause__, "response", None)
+    return answer if isinstance(answer, dict) and "ResponseMetadata" in answer else None
+
+
 def lasting(error: BaseException) -> bool:
     """Say whether the same request is bound to fail again."""
-    # s3fs turns unlike faults into one kind of OSError, and chains S3's own answer to it.
-    answer = getattr(error.__cause__, "response", None)
-    if isinstance(answer, dict) and "ResponseMetadata" in answer:
+    if answer := s3_answer(error):
         status = answer["ResponseMetadata"].get("HTTPStatusCode", 500)
         passing = status in (408, 429) or answer.get("Error", {}).get("Code") in _PASSING
         return status == 501 or (400 <= status < 500 and not passing)

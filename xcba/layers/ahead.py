@@ -19,7 +19,10 @@ BLOCKS_AHEAD = 3
 
 
 def at_once(request: Callable[[U], T], items: Iterable[U], *, local: bool) -> list[T]:
-    """Make a request for each item: in turn on a disk, and together where each would wait."""
+    """Make a request for each item: in turn on a disk, and together where each would wait.
+
+    The threads are shared, so a request that itself called this could wait for ever.
+    """
     return list((map if local else _requesters(os.getpid()).map)(request, items))
 
 
