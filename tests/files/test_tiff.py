@@ -235,9 +235,8 @@ def retagged(path, change):
     """Rewrite a file of one image with other tags."""
     data = path.read_bytes()
     (image,) = tags.directories(lambda start, size: data[start : start + size])
-    spans = zip(image[tags.TILE_OFFSETS], image[tags.TILE_SIZES], strict=True)
     kept = {tag: v for tag, v in (image | change).items() if v is not None and v.dtype.kind != "V"}
-    path.write_bytes(tags.assembled(kept, [data[at : at + size] for at, size in spans]))
+    path.write_bytes(tags.assembled(kept, data, image[tags.TILE_OFFSETS], image[tags.TILE_SIZES]))
 
 
 def test_a_world_file_places_a_remote_file_that_has_only_a_scale(tmp_path, apart):

@@ -1,8 +1,7 @@
-"""The directories of a little-endian TIFF or BigTIFF: reading them, and writing a small one."""
+"""The directories of a little-endian TIFF or BigTIFF: reading and writing them."""
 
 import struct
-from collections.abc import Callable, Iterator, Sequence
-from itertools import accumulate
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -18,7 +17,9 @@ INNER_IMAGES, MATRIX = 330, 34264
 _TYPES = {2: "S1", 3: "<u2", 4: "<u4", 12: "<f8", 16: "<u8"}
 _OTHERS = {1: 1, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 13: 4, 17: 8, 18: 8}
 _CODES = {np.dtype(kind): code for code, kind in _TYPES.items()}
-_BIG = b"II+\0\x08\0\0\0"
+_CLASSIC, _BIG = b"II*\0", b"II+\0\x08\0\0\0"
+# For a TIFF and a BigTIFF: the bytes of a directory's count and of an offset, and an entry's form.
+_FORMS = (2, 4, "<HHI4s"), (8, 8, "<HHQ8s")
 _MOST_DIRECTORIES = 100
 
 
@@ -34,9 +35,9 @@ def directories(read: Callable[[int, int], bytes]) -> Iterator[Tags]:
         return data
 
     big = (start := exactly(0, 16)).startswith(_BIG)
-    if not big and not start.startswith(b"II*\0"):
+    if not big and not start.startswith(_CLASSIC):
         raise ValueError("not a little-endian TIFF")
-    counter, word, entry = (8, 8, "<HHQ8s") if big else (2, 4, "<HHI4s")
+    counter, word, entry = _FORMS[big]
     at = int.from_bytes(start[word : 2 * word], "little")
     for _ in range(_MOST_DIRECTORIES):
         tags: Tags = {}
@@ -60,17 +61,28 @@ def number(tags: Tags, tag: int, default: int = 0) -> int:
     return int(values[0]) if same else 0
 
 
-def assembled(tags: Tags, pieces: Sequence[bytes | memoryview]) -> bytes:
-    """Make a BigTIFF of some stored tiles or strips. An empty one is one that was never written."""
-    sizes = np.array([len(piece) for piece in pieces], "<u8")
-    *starts, end = accumulate(map(len, pieces), initial=16)
+def assembled(tags: Tags, data: bytes, starts: Array, sizes: Array) -> bytes:
+    """Make a BigTIFF of the tiles or strips in `data`. An empty one was never written."""
     tables = (TILE_OFFSETS, TILE_SIZES) if TILE_WIDTH in tags else (STRIP_OFFSETS, STRIP_SIZES)
-    tags = tags | {tables[0]: np.array(starts, "<u8") * (sizes > 0), tables[1]: sizes}
-    entries, values = [], b""
+    offsets, end = np.where(sizes > 0, starts + 16, 0), 16 + len(data)
+    tags = tags | {tables[0]: offsets.astype("<u8"), tables[1]: sizes.astype("<u8")}
+    return b"".join([opening(end, big=True), data, directory(tags, end, big=True)])
+
+
+def opening(first: int, *, big: bool) -> bytes:
+    """Give the bytes that a file starts with, which say where its first directory is."""
+    return _BIG + struct.pack("<Q", first) if big else _CLASSIC + struct.pack("<I", first)
+
+
+def directory(tags: Tags, at: int, *, big: bool, last: bool = True) -> bytes:
+    """Give the bytes of a directory that starts `at` an offset. Any next one follows directly."""
+    counter, word, entry = _FORMS[big]
+    values, entries = b"", [len(tags).to_bytes(counter, "little")]
+    end = at + counter + len(tags) * struct.calcsize(entry) + word
     for tag, array in sorted(tags.items()):
-        value = array.tobytes()
-        if len(value) > 8:
-            value, values = struct.pack("<Q", end + len(values)), values + value
-        entries.append(struct.pack("<HHQ8s", tag, _CODES[array.dtype], len(array), value))
-    at, count = struct.pack("<Q", end + len(values)), struct.pack("<Q", len(entries))
-    return b"".join([_BIG, at, *pieces, values, count, *entries, bytes(8)])
+        if len(value := array.tobytes()) > word:
+            # Whatever follows must start on an even byte.
+            padded, value = value + bytes(len(value) % 2), end.to_bytes(word, "little")
+            values, end = values + padded, end + len(padded)
+        entries.append(struct.pack(entry, tag, _CODES[array.dtype], len(array), value))
+    return b"".join([*entries, (0 if last else end).to_bytes(word, "little"), values])

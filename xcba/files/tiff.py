@@ -4,25 +4,20 @@ GDAL does both at once, so it cannot ask ahead, and opening the file for each bl
 as inflating it. It still reads the header's meaning, and any file that is not laid out as usual.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise, product, repeat
+from itertools import pairwise
 
 import numpy as np
-from deflate import DeflateError, zlib_decompress
 
 from xcba.arrays import Array
 from xcba.files import tags as t
-from xcba.files.gdal import open_bytes
-from xcba.files.memory import blank
 from xcba.files.paths import Location
 from xcba.files.ranges import fetch
 
 # The start and stop of the rows, and of the columns.
 Window = tuple[tuple[int, int], tuple[int, int]]
-_Piece = bytes | memoryview
 _DEFLATE = (8, 32946)
 # No compression, and PackBits.
 _UNCHECKED = (1, 32773)
@@ -30,9 +25,6 @@ _UNCHECKED = (1, 32773)
 _CODECS = (*_DEFLATE, *_UNCHECKED, 5, 34925, 50000)
 # Bytes between two pieces that are fetched rather than asked for apart.
 _GAP = 2**12
-# Strips are inflated about this many bytes at a time, which stay in cache until they are placed.
-_HOT = 2**18
-_WIDE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,90 +96,75 @@ class Tiff:
         """Whether bytes from the wrong offset would fail to decode."""
         return self.tags[t.COMPRESSION][0] not in _UNCHECKED
 
-    def fetch(self, bands: Sequence[int], window: Window) -> Callable[[], Array]:
-        """Fetch a window of bands that share their tiles. Calling the result decodes it."""
+    @property
+    def only_deflated(self) -> bool:
+        """Whether inflating a tile gives its cells."""
+        return self.tags[t.COMPRESSION][0] in _DEFLATE and self.tags[t.PREDICTOR][0] == 1
+
+    def fetch(self, bands: Sequence[int], window: Window) -> "Tiles":
+        """Fetch a window of bands that share their tiles."""
         plane = bands[0] - 1 if len(self.offsets) > 1 else 0
         down, across = (
             slice(start // n, -(-stop // n))
             for (start, stop), n in zip(window, self.tile, strict=True)
         )
-        offsets, sizes = (v[plane, down, across].ravel() for v in (self.offsets, self.sizes))
-        pieces = _pieces(self.place, offsets.astype(np.int64), sizes.astype(np.int64))
-        # The pieces make an image of their own, which starts at the first one's corner.
+        offsets, sizes = (
+            v[plane, down, across].astype(np.int64) for v in (self.offsets, self.sizes)
+        )
+        data, starts = _pieces(self.place, offsets.ravel(), sizes.ravel())
         top, left = down.start * self.tile[0], across.start * self.tile[1]
         height = min(down.stop * self.tile[0], self.shape[0]) - top
         width = min(across.stop * self.tile[1], self.shape[1]) - left
         inner = (window[0][0] - top, window[0][1] - top), (window[1][0] - left, window[1][1] - left)
         samples = [band - 1 - plane for band in bands]
-        return partial(replace(self, shape=(height, width))._decode, pieces, samples, inner)
+        return Tiles(
+            self, (height, width), data, starts.reshape(sizes.shape), sizes, samples, inner
+        )
 
-    def _decode(self, pieces: list[_Piece], samples: list[int], window: Window) -> Array:
-        out = blank((len(samples), *(stop - start for start, stop in window)), self.dtype)
-        # GDAL is the quicker at undoing a predictor, and at placing many small tiles.
-        plain = self.tags[t.COMPRESSION][0] in _DEFLATE and self.tags[t.PREDICTOR][0] == 1
-        plain &= self.tile[1] >= min(self.shape[1], _WIDE)
-        # GDAL reads some streams that break the rules, and says what is wrong with others.
-        with suppress(DeflateError):
-            if plain and all(pieces):
-                for corner, cells in self._inflated(pieces):
-                    _place(cells, corner, samples, window, out)
-                return out
-        with open_bytes(self._assembled(pieces), self.place) as raster:
-            return raster.read([sample + 1 for sample in samples], window=window, out=out)
 
-    def _inflated(self, pieces: list[_Piece]) -> Iterator[tuple[tuple[int, int], Array]]:
-        """Give each tile or group of strips as (rows, columns, samples), after its corner."""
-        (rows, columns), across = self.tile, -(-self.shape[1] // self.tile[1])
-        line = columns * self.samples * self.dtype.itemsize
-        group = 1 if across > 1 else max(_HOT // (rows * line), 1)
-        for down, over in product(range(0, len(pieces) // across, group), range(across)):
-            first, row = down * across + over, down * rows
-            parts = list(map(zlib_decompress, pieces[first : first + group], repeat(rows * line)))
-            needed = min(len(parts) * rows, self.shape[0] - row) * line
-            data = parts[0] if len(parts) == 1 else bytearray().join(parts)
-            if len(data) < needed or len(data) - len(parts[-1]) != (len(parts) - 1) * rows * line:
-                raise DeflateError("a tile is too short")
-            cells = np.frombuffer(data, self.dtype, needed // self.dtype.itemsize)
-            yield (row, over * columns), cells.reshape(-1, columns, self.samples)
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """Stored tiles, which make an image of their own. Some `samples` of its `window` are wanted.
 
-    def _assembled(self, pieces: list[_Piece]) -> bytes:
+    `starts` and `sizes` locate each tile in `data`, by row and column.
+    """
+
+    tiff: Tiff
+    shape: tuple[int, int]
+    data: bytes
+    starts: Array
+    sizes: Array
+    samples: list[int]
+    window: Window
+
+    def as_file(self) -> bytes:
+        """Make a TIFF of these tiles alone."""
         tags = {t.HEIGHT: [self.shape[0]], t.WIDTH: [self.shape[1]], t.PHOTOMETRIC: [1]}
-        if self.samples > 1:
-            tags[t.EXTRA_SAMPLES] = [0] * (self.samples - 1)
-        own = self.tags | {tag: np.array(values, "<u4") for tag, values in tags.items()}
+        if self.tiff.samples > 1:
+            tags[t.EXTRA_SAMPLES] = [0] * (self.tiff.samples - 1)
+        own = self.tiff.tags | {tag: np.array(values, "<u4") for tag, values in tags.items()}
         # rasterio warns of a raster that has no place.
         own |= {t.SCALE: np.array([2, 2, 0], "<f8"), t.TIE_POINT: np.zeros(6, "<f8")}
-        return t.assembled(own, pieces)
+        return t.assembled(own, self.data, self.starts.ravel(), self.sizes.ravel())
 
 
-def _place(
-    cells: Array, corner: tuple[int, int], samples: list[int], window: Window, out: Array
-) -> None:
-    """Copy what lies within a window to the array that holds it."""
-    inner, outer = [], []
-    for at, size, (first, last) in zip(corner, cells.shape, window, strict=False):
-        start, stop = max(at, first), min(at + size, last)
-        inner.append(slice(start - at, stop - at))
-        outer.append(slice(start - first, stop - first))
-    for band, sample in zip(out, samples, strict=True):
-        band[*outer] = cells[..., sample][*inner]
-
-
-def _pieces(place: Location, offsets: Array, sizes: Array) -> list[_Piece]:
-    """Fetch stretches of a file. Those that lie side by side come in one request."""
+def _pieces(place: Location, offsets: Array, sizes: Array) -> tuple[bytes, Array]:
+    """Fetch stretches of a file, and say where each starts. Neighbours come in one request."""
+    if min(offsets.min(initial=0), sizes.min(initial=0), (offsets + sizes).min(initial=0)) < 0:
+        raise OSError("it ends before its tiles do")
     order = np.argsort(offsets, kind="stable")
     order = order[sizes[order] > 0]
     starts, stops = offsets[order], offsets[order] + sizes[order]
     apart = np.flatnonzero(starts[1:] > np.maximum.accumulate(stops)[:-1] + _GAP) + 1
     runs = [slice(a, b) for a, b in pairwise([0, *apart.tolist(), len(order)]) if b > a]
     requests = [("", int(starts[run.start]), int(stops[run].max())) for run in runs]
-    pieces: list[_Piece] = [b""] * len(offsets)
+    parts, within, held = [], np.zeros_like(offsets), 0
     for run, (_, start, stop), data in zip(runs, requests, fetch(place, requests), strict=True):
         if data is None:
             raise FileNotFoundError("it is no longer there")
         if len(data) != stop - start:
             raise OSError("it ends before its tiles do")
-        view, spans = memoryview(data), (starts[run] - start, stops[run] - start)
-        for k, a, b in zip(order[run].tolist(), *(v.tolist() for v in spans), strict=True):
-            pieces[k] = view[a:b]
-    return pieces
+        parts.append(data)
+        within[order[run]] = starts[run] - start + held
+        held += len(data)
+    return b"".join(parts), within

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from llvmlite import binding, ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function, raw_memcpy
+from numba.core.cgutils import get_or_insert_function, raw_memcpy, unpack_tuple
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8 if "+avx512f" in binding.get_host_cpu_features().flatten() else 4
@@ -158,6 +158,14 @@ def prefetch(builder: ir.IRBuilder, address: ir.Value) -> None:
     pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
     read, level, data = (ir.Constant(_INT, k) for k in (0, 2, 1))
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, read, level, data)
+
+
+@_operation(types.int32, types.int64, types.UniTuple(types.int64, 6))
+def call_c(builder: ir.IRBuilder, address: ir.Value, words: ir.Value) -> ir.Value:
+    """Call a C function of six pointers or sizes. Given by address, it lets a kernel be cached."""
+    values = unpack_tuple(builder, words)
+    kind = ir.FunctionType(_INT, [value.type for value in values])
+    return builder.call(builder.inttoptr(address, kind.as_pointer()), values)
 
 
 @_operation(None, None, None, None, None)

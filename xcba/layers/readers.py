@@ -20,6 +20,7 @@ from xcba.files.memory import blank
 from xcba.files.paths import Location, attempt
 from xcba.files.tiff import Window
 from xcba.layers.ahead import at_once
+from xcba.layers.tiles import decode_tiles
 
 NETCDF = (".nc", ".nc4", ".cdf")
 HDF5 = (".h5", ".he5", ".hdf5", ".hdf")
@@ -68,7 +69,7 @@ class BandReader:
         # A worker may lack what the client has, and the file may have been replaced.
         tiff = self.form and tiff_at(self.place, self.opening, afresh=retry)
         if tiff and tiff.form == self.form:
-            return tiff.fetch(self.bands, window)
+            return partial(decode_tiles, tiff.fetch(self.bands, window))
         values = self._by_gdal(window, retry)
         return lambda: values
 

@@ -1,0 +1,65 @@
+"""Decode the tiles or strips that were fetched from a GeoTIFF."""
+
+import ctypes
+import math
+from functools import cache
+
+import numpy as np
+
+from xcba.arrays import Array
+from xcba.files.gdal import open_bytes
+from xcba.files.memory import blank
+from xcba.files.tiff import Tiles
+
+
+def decode_tiles(tiles: Tiles) -> Array:
+    """Give the window's cells, as (bands, rows, columns)."""
+    shape = (len(tiles.samples), *(stop - start for start, stop in tiles.window))
+    out = blank(shape, tiles.tiff.dtype)
+    if tiles.tiff.only_deflated and _inflate(tiles, out):
+        return out
+    # GDAL knows the other codecs, reads some streams that break the rules, and names any damage.
+    with open_bytes(tiles.as_file(), tiles.tiff.place) as raster:
+        return raster.read([sample + 1 for sample in tiles.samples], window=tiles.window, out=out)
+
+
+def _inflate(tiles: Tiles, out: Array) -> bool:
+    """Fill `out` in one call, since Python would wait for the GIL after every strip."""
+    if not (library := _libdeflate()) or not out.size:
+        return False
+    from xcba.kernels import inflate
+
+    tile = (*tiles.tiff.tile, tiles.tiff.samples * out.itemsize)
+    starts = np.frombuffer(tiles.data, np.uint8).ctypes.data + tiles.starts
+    scratch = blank((math.prod(tile) // 8 + 2,), np.int64)
+    function = ctypes.cast(library.libdeflate_zlib_decompress, ctypes.c_void_p).value
+    if not (state := library.libdeflate_alloc_decompressor()):
+        raise MemoryError("Unable to allocate a decompressor")
+    try:
+        return inflate.tiles(
+            (function, state),
+            np.stack([starts, tiles.sizes], axis=-1),
+            tile,
+            tiles.shape[0],
+            tuple(start for start, _ in tiles.window),
+            np.array(tiles.samples) * out.itemsize,
+            out.view(np.uint8).reshape(*out.shape, out.itemsize),
+            scratch,
+        )
+    finally:
+        library.libdeflate_free_decompressor(state)
+
+
+@cache
+def _libdeflate() -> ctypes.PyDLL | None:
+    """Reach the C library within `deflate`. Some builds hide it, and GDAL then does its work."""
+    import deflate
+
+    # Unlike CDLL, this keeps the GIL, which two short calls would only have to wait for again.
+    library = ctypes.PyDLL(deflate.zlib_decompress.__self__.__file__)
+    if not hasattr(library, "libdeflate_zlib_decompress"):
+        return None
+    library.libdeflate_alloc_decompressor.restype = ctypes.c_void_p
+    library.libdeflate_free_decompressor.argtypes = [ctypes.c_void_p]
+    library.libdeflate_free_decompressor.restype = None
+    return library
