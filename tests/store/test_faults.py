@@ -215,6 +215,6 @@ for name in ("map.tif", "map.zarr"):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="has no limit on a file's size")
 def test_a_full_disk(tmp_path):
-    """GDAL writes its files unseen by Python, so the system itself must refuse them."""
+    """The system itself refuses the bytes."""
     done = subprocess.run([sys.executable, "-c", FULL_DISK], cwd=tmp_path, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()[-2000:]

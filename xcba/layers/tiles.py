@@ -53,10 +53,10 @@ def _inflate(tiles: Tiles, out: Array) -> bool:
 @cache
 def _libdeflate() -> ctypes.PyDLL | None:
     """Reach the C library within `deflate`. Some builds hide it, and GDAL then does its work."""
-    import deflate
+    from deflate import _deflate
 
     # Unlike CDLL, this keeps the GIL, which two short calls would only have to wait for again.
-    library = ctypes.PyDLL(deflate.zlib_decompress.__self__.__file__)
+    library = ctypes.PyDLL(_deflate.__file__)
     if not hasattr(library, "libdeflate_zlib_decompress"):
         return None
     library.libdeflate_alloc_decompressor.restype = ctypes.c_void_p

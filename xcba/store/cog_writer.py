@@ -1,12 +1,16 @@
 """Write a map to a Cloud Optimized GeoTIFF, through one writer on the client.
 
-Blocks are computed a batch at a time into a plain tiled file. GDAL then copies that into the
-COG layout, with overviews averaged from every cell. GDAL does not report every failed write, so
-the result is read back before it takes the target's place.
+Blocks are computed a batch at a time, and wait in a scratch file unless they are one batch. All
+cores then make the overviews and compress the tiles. GDAL only words the header: it takes twice as
+long over the rest, and does not report every failed write.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import islice, product
+import tempfile
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,32 +18,31 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 from xcba.arrays import Array
-from xcba.errors import XcbaError, cause, failures
+from xcba.errors import XcbaError, failures, warn
+from xcba.files.cog import lay_out
+from xcba.files.memory import blank
 from xcba.files.paths import Location
-from xcba.files.replacing import replacing, tidying
+from xcba.files.replacing import replacing
+from xcba.files.tags import Tags, directories
 from xcba.layers.blocks import Index, Layout, joined, reduction_graph, result_of
 from xcba.layers.georeference import find_grid, reorder
-from xcba.layers.grid import Grid
-from xcba.layers.parallel import all_in_parallel
+from xcba.layers.grid import Grid, Lattice
 from xcba.layers.progress import progress_bar
 from xcba.store.empty import blocks_to_write
+from xcba.store.levels import Level, Shelf
 
 _BATCH_BYTES = 128 * 2**20
-_CACHE_BYTES = 64 * 2**20
-_TILE = 512
+# Of tiles that are being compressed, or are next.
+_QUEUED_BYTES = 64 * 2**20
 _MOST_BANDS = 65535
 # GDAL would take these for the new map's statistics, overviews and mask.
 _SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".OVR", ".MSK")
 
 
 def write_cog(
-    data: xr.DataArray, target: Location, *, overwrite: bool, resampling: str, progress: bool | None
+    data: xr.DataArray, target: Location, *, overwrite: bool, classes: bool, progress: bool | None
 ) -> None:
     """Store a map, north up. Dimensions other than y and x become bands."""
-    import rasterio
-    from rasterio.session import DummySession
-    from rasterio.shutil import copy
-
     grid, given = find_grid(data), data
     # GDAL takes neither half precision nor another machine's byte order.
     dtype = np.promote_types(data.dtype, np.float32)
@@ -49,89 +52,80 @@ def write_cog(
     data.encoding = given.encoding if data.data.name == given.data.name else {}
     if (count := int(np.prod(extra))) > _MOST_BANDS:
         raise XcbaError(f"A GeoTIFF holds {_MOST_BANDS:,} bands, not {count:,}. Write to .zarr.")
-    profile = {
-        "driver": "GTiff",
-        "height": lattice.y.size,
-        "width": lattice.x.size,
-        "count": count,
-        "dtype": dtype,
-        "crs": lattice.crs,
-        "transform": lattice.transform(),
-        "nodata": np.nan,
-    }
-    tiling = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band"}
-    layout = Layout.of(data.data.chunks)
-    # GDAL would compress the overviews twice: once in its own scratch file.
-    config = {"GDAL_CACHEMAX": _CACHE_BYTES, "COG_TMP_COMPRESSION": "NONE"}
-    with replacing(target, _SIDECARS) as draft, rasterio.Env(session=DummySession(), **config):
-        plain, sums = f"{draft}.tiles", np.zeros(count, np.uint64)
-        try:
-            with rasterio.open(
-                plain, "w", **profile, **tiling, bigtiff="yes", sparse_ok=True
-            ) as out:
-                out.update_tags(**{k: v for k, v in data.attrs.items() if k != "grid_mapping"})
-                out.update_tags(xcba_map="yes")
-                out.descriptions = _band_names(data)
-                bands = np.arange(1, count + 1).reshape(extra)
-                for index, values in _blocks(data, given.encoding["source"], progress):
-                    *leading, down, across = layout.slices(index)
-                    window = ((down.start, down.stop), (across.start, across.stop))
-                    indexes = np.ravel(bands[tuple(leading)]).tolist()
-                    values = values.reshape(-1, *values.shape[-2:]).astype(dtype, copy=False)
-                    out.write(values, indexes, window=window)
-                    sums[np.subtract(indexes, 1)] += _checksums(values)
-            # GDAL's tiles hold every band, so many bands call for small tiles.
-            tile = _TILE if count <= 16 else 128
-            options = {"compress": "deflate", "level": 1, "predictor": "yes", "blocksize": tile}
-            options |= {"overview_resampling": resampling, "num_threads": "all_cpus"}
-            copy(plain, draft, driver="COG", bigtiff="if_safer", **options)
-        finally:
-            for scratch in (plain, f"{draft}.ovr.tmp"):
-                with tidying(Location(scratch)):
-                    Path(scratch).unlink(missing_ok=True)
-        _verify(draft, sums, target)
+    # A tile holds every band, so many bands call for small tiles.
+    shape, tile = (count, lattice.y.size, lattice.x.size), 512 if count <= 16 else 128
+    tags = _tags(data, lattice, dtype, tile, target)
+    layout, bands = Layout.of(data.data.chunks), np.arange(count).reshape(extra)
+    with replacing(target, _SIDECARS) as draft, ExitStack() as stack:
+        scratch = None
+        if data.size * dtype.itemsize > _BATCH_BYTES:
+            scratch = stack.enter_context(tempfile.TemporaryFile(dir=Path(draft).parent))
+        levels = [Level(shape, dtype, tile, Shelf(scratch))]
+        for index, values in _blocks(data, given.encoding["source"], progress):
+            *leading, down, across = layout.slices(index)
+            values = values.reshape(-1, *values.shape[-2:]).astype(dtype, copy=False)
+            levels[0].put(np.ravel(bands[tuple(leading)]), down.start, across.start, values)
+        while max(levels[-1].shape[1:]) > tile:
+            levels.append(levels[-1].halved(nearest=classes))
+        with open(draft, "wb") as stream, closing(_tiles(levels)) as tiles:
+            lay_out(stream, tags, [level.shape[1:] for level in levels], tiles)
         # Another writer may have finished meanwhile.
         target.refuse_existing(overwrite)
 
 
-def _checksums(values: Array) -> Array:
-    """Sum each band's bits, which gives the same however the band is cut up. Nodata adds none."""
-    bits = ~values.view(f"u{values.itemsize}") * (values == values)
-    return bits.sum(axis=(1, 2), dtype=np.uint64)
-
-
-def _verify(path: str, expected: Array, target: Location) -> None:
-    """Insist that every tile of every level can be read, and that the cells are those given."""
+def _tags(
+    data: xr.DataArray, lattice: Lattice, dtype: np.dtype, tile: int, target: Location
+) -> Tags:
+    """Have GDAL describe an image of one cell that is in all else like the map."""
     import rasterio
-    from rasterio.errors import RasterioError
+    from rasterio.session import DummySession
 
-    def checksums(part: tuple[dict[str, int], int]) -> Array:
-        level, first = part
-        sums = np.zeros_like(expected)
-        with rasterio.open(path, sharing=False, **level) as raster:
-            for (row, column), window in islice(raster.block_windows(1), first, None, threads):
-                # This raises for a tile that was never written, which would read as nodata.
-                raster.block_size(1, row, column)
-                values = raster.read(window=window)
-                sums += 0 if level else _checksums(values)
-        return sums
+    names = _band_names(data)
+    profile = {"driver": "GTiff", "height": 1, "width": 1, "count": len(names), "dtype": dtype}
+    profile |= {"crs": lattice.crs, "transform": lattice.transform(), "nodata": np.nan}
+    profile |= {"tiled": True, "blockxsize": tile, "blockysize": tile, "interleave": "pixel"}
+    profile |= {"compress": "deflate", "predictor": 3, "endianness": "little", "sparse_ok": True}
+    with (
+        rasterio.Env(session=DummySession(), GDAL_PAM_ENABLED=False),
+        rasterio.MemoryFile() as memory,
+    ):
+        with memory.open(**profile) as raster:
+            raster.update_tags(**{k: v for k, v in data.attrs.items() if k != "grid_mapping"})
+            raster.update_tags(xcba_map="yes")
+            raster.descriptions = names
+        with memory.open() as raster:
+            if lattice.crs and not raster.crs:
+                warn(f"A GeoTIFF cannot hold the map's CRS, so {target} has none. Write to .zarr.")
+        header = memory.read()
+    return next(directories(lambda start, size: header[start : start + size]))
 
-    damaged = XcbaError(
-        f"Could not write {target}: the new file came out damaged, so it was dropped. Check that "
-        f"{Path(path).parent} has room for an uncompressed copy and the map, then run it again."
-    )
-    try:
-        with rasterio.open(path) as raster:
-            levels = [{}, *({"overview_level": k} for k in range(len(raster.overviews(1))))]
-            # Each thread holds a tile of every band, a few times over.
-            tile = np.prod(raster.block_shapes[0]) * raster.count * 8
-        threads = int(np.clip(_CACHE_BYTES // tile, 1, CPU_COUNT))
-        parts = all_in_parallel(checksums, product(levels, range(threads)), threads)
-        whole = np.array_equal(np.sum(parts, axis=0), expected)
-    except RasterioError as error:
-        raise damaged from cause(error)
-    if not whole:
-        raise damaged
+
+def _tiles(levels: Sequence[Level]) -> Generator[bytes, None, None]:
+    """Compress the tiles on all cores, and give them in a file's order."""
+    first = levels[0]
+    ahead = max(_QUEUED_BYTES // (first.shape[0] * first.tile**2 * first.dtype.itemsize), 1)
+    queue: deque[Future[bytes]] = deque()
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        for level in reversed(levels):
+            for corner in level.corners:
+                queue.append(pool.submit(_compressed, level, corner))
+                if len(queue) >= ahead:
+                    yield queue.popleft().result()
+        while queue:
+            yield queue.popleft().result()
+
+
+def _compressed(level: Level, corner: tuple[int, int]) -> bytes:
+    from deflate import zlib_compress
+
+    from xcba.kernels import images
+
+    count, size = level.shape[0], level.dtype.itemsize
+    values = level.get(range(count), *((start, start + level.tile) for start in corner))
+    bits = np.ascontiguousarray(values.transpose(1, 2, 0)).view(f"u{size}").reshape(level.tile, -1)
+    out = blank((level.tile, bits.shape[1] * size), np.uint8)
+    images.predict_floats(bits, count, np.empty((size, bits.shape[1]), np.uint8), out)
+    return bytes(zlib_compress(out.data, 1))
 
 
 def _band_names(data: xr.DataArray) -> list[str]:

@@ -82,8 +82,7 @@ def write(
             raise XcbaError("resume=, chunks= and shards= are for Zarr. End the name with .zarr.")
         place.refuse_existing(overwrite)
         refuse_raster_stack(place)
-        resampling = "nearest" if _holds_classes(map) else "average"
-        write_cog(data, place, overwrite=overwrite, resampling=resampling, progress=progress)
+        write_cog(data, place, overwrite=overwrite, classes=_holds_classes(map), progress=progress)
 
 
 def format_of(place: Location) -> str:
