@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
-from xcba.statistics.scores import Scores
+from xcba.statistics.scores import Scores, match_all
 
 
 @pytest.mark.parametrize("size", [2, 7, 1000, 50_001])
@@ -23,9 +23,10 @@ def test_the_scale_gives_the_target_mean(target):
     scores = np.random.default_rng(0).normal(size=100_000)
     expected = brentq(lambda t: softmax(t * scores) @ scores - target, 0, 50)
     spread = Scores(scores, np.full(len(scores), 1 / len(scores)))
-    scale, level, effective = spread.matched(target)
+    (match, at_one), (beyond, _) = match_all([spread, spread], [target, scores.max()], 1.0)
+    scale, level, effective = match
     assert scale == pytest.approx(expected, rel=1e-6)
     q = softmax(scale * scores)
     assert level == pytest.approx(logsumexp(scale * scores, b=spread.weights), abs=1e-9)
     assert effective == pytest.approx(1 / (q @ q), rel=1e-3)
-    assert spread.matched(scores.max()) is None
+    assert beyond is None and at_one == spread.log_total(1.0)

@@ -1,5 +1,6 @@
 """A fitted model as numbers: coefficients, and what turns its score into a map."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from xcba.statistics.background import Backgrounds, WeightedBackground
 from xcba.statistics.cells import Cells
 from xcba.statistics.features import Features, Scorer
 from xcba.statistics.learners import Learner
-from xcba.statistics.scores import Scores, tilt
+from xcba.statistics.scores import Match, Scores, match_all, tilt
 
 THIN = "The map rests on only"
 
@@ -124,12 +125,13 @@ def conclude(
     problem: Problem,
     solution: Solution,
     counted: tuple[Scores, Scores] | None = None,
-    scores: Scores | None = None,
+    summed: tuple[Scores, tuple[Match | None, float]] | None = None,
 ) -> Estimate:
     """Turn a solution into an estimate: rescale it, normalise it and find its intercept.
 
     `counted` holds the score's spread over the searched cells and over the region, where a pass
-    counted them. Otherwise the sample gives them, and `scores` are its own, if they are known.
+    counted them. Otherwise the sample gives them. `summed` holds its scores and what `match_all`
+    gives for them, if those are known.
     """
     settings, backgrounds, listed = problem.settings, problem.backgrounds, problem.listed
     coef = np.zeros(len(listed))
@@ -139,7 +141,7 @@ def conclude(
         effort, region = counted
     else:
         cells = problem.cells
-        effort = region = scores or Scores(cells.score(listed, coef), cells.weights)
+        effort = region = summed[0] if summed else Scores(cells.score(listed, coef), cells.weights)
         if backgrounds.biased:
             region = scores_over(
                 backgrounds.region, problem.presences, Scorer.of(listed, coef, shares)
@@ -153,9 +155,9 @@ def conclude(
             f"The fit did not converge: its optimality residual is {solution.residual:.1e} after "
             f"{len(solution.history) - 1:,} steps. Try {remedy}, or fewer features."
         )
-    target, matched = float(observed.sum()) / problem.m, None
-    wanted = settings.rescale and not settings.summed and coef.any()
-    if wanted and not (matched := effort.matched(target)):
+    target, gamma = mean_to_match(problem, solution), settings.gamma
+    matched, level = summed[1] if summed else match_all([effort], [target], 1 + gamma)[0]
+    if not matched and not math.isnan(target):
         notes.append(
             "The map could not be rescaled, as no factor gives it the presences' mean score, so "
             "its scale is 1. Add records, or pass rescale=False."
@@ -176,7 +178,6 @@ def conclude(
             needed = 100 * int(np.clip(np.count_nonzero(coef), 5, 20))
         notes += thin_sample(backgrounds, effort, normaliser, needed)
 
-    gamma = settings.gamma
     pulled = tilt(gamma * observed, np.ones(problem.m))[0]
     limits = backgrounds.region.base
     used = {FAMILY[kind] for kind in set(listed.kind.tolist())}
@@ -190,12 +191,19 @@ def conclude(
         residual=solution.residual,
         converged=solution.converged,
         history=np.array(solution.history),
-        intercept=pulled - effort.log_total(1 + gamma) - offset(listed, coef),
+        intercept=pulled - level - offset(listed, coef),
         normaliser=normaliser,
         exact=exact,
         notes=tuple(notes),
         counted=counted,
     )
+
+
+def mean_to_match(problem: Problem, solution: Solution) -> float:
+    """Give the presences' mean score if the map is to be rescaled to it, and else NaN."""
+    if not problem.settings.rescale or problem.settings.summed or not solution.alpha.any():
+        return math.nan
+    return float((solution.alpha / problem.sd @ problem.observed).sum()) / problem.m
 
 
 def scores_over(background: WeightedBackground, presences: Cells, scorer: Scorer) -> Scores:

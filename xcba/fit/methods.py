@@ -1,13 +1,14 @@
 """Fit one species by any method: a sum of features, a learner, or the ensemble of both."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
+from threading import Lock
 
 import numpy as np
 
 from xcba.arrays import Array
 from xcba.errors import XcbaError
-from xcba.fit.estimate import Estimate, conclude
+from xcba.fit.estimate import Estimate, conclude, mean_to_match
 from xcba.fit.exact import Fitting, recount, refine
 from xcba.fit.fitted import Fitted, blend, habitat_of
 from xcba.fit.learning import learn
@@ -18,6 +19,7 @@ from xcba.fit.settings import Settings
 from xcba.statistics.background import Backgrounds
 from xcba.statistics.cells import Cells
 from xcba.statistics.features import Scorer
+from xcba.statistics.scores import match_all
 
 # The ensemble's members and their weights. docs/choosing.md says how they were chosen.
 RECIPE = (
@@ -54,27 +56,35 @@ def can_share(backgrounds: Backgrounds, settings: Settings) -> bool:
 
 
 def fit_together(
-    backgrounds: Backgrounds, species: Sequence[Cells], settings: Settings
+    backgrounds: Backgrounds, species: Iterable[Cells], settings: Settings, turn: Lock
 ) -> list[Estimate | XcbaError]:
-    """Fit species that `can_share`, and score the sample once for them all."""
-    found: dict[int, Estimate | XcbaError] = {}
-    solved: list[tuple[int, Problem, Solution]] = []
-    base = backgrounds.effort.base
-    coef = np.zeros((len(species), len(base)))
-    for k, presences in enumerate(species):
-        try:
-            problem = Problem(backgrounds, presences, settings)
-            solution = problem.solve(problem.loss(), problem.penalty(settings))
-        except XcbaError as error:
-            found[k] = error
-        else:
-            coef[len(solved), problem.usable] = solution.alpha / problem.sd
-            solved.append((k, problem, solution))
-    cells = [problem.cells for _, problem, _ in solved]
-    scores = linear_scores(cells, base, coef[: len(cells)]) if cells else []
-    for (k, problem, solution), own in zip(solved, scores, strict=True):
-        found[k] = conclude(problem, solution, scores=own)
-    return [found[k] for k in range(len(species))]
+    """Fit species that `can_share`, and score the sample once for them all.
+
+    Threads take it in `turn` to make the many short calls, or they would spend as long handing
+    the GIL to and fro. Meanwhile the others sum over the sample, in a few long calls.
+    """
+    found: list[XcbaError | None] = []
+    solved: list[tuple[Problem, Solution]] = []
+    base, rows, targets = backgrounds.effort.base, [], []
+    with turn:
+        for presences in species:
+            try:
+                problem = Problem(backgrounds, presences, settings)
+                solution = problem.solve(problem.loss(), problem.penalty(settings))
+            except XcbaError as error:
+                found.append(error)
+                continue
+            found.append(None)
+            solved.append((problem, solution))
+            targets.append(mean_to_match(problem, solution))
+            rows.append(np.zeros(len(base)))
+            rows[-1][problem.usable] = solution.alpha / problem.sd
+    scores = linear_scores([p.cells for p, _ in solved], base, np.array(rows)) if solved else []
+    sums = match_all(scores, targets, 1 + settings.gamma) if solved else []
+    each = zip(solved, zip(scores, sums, strict=True), strict=True)
+    with turn:
+        estimates = (conclude(*fitted, summed=summed) for fitted, summed in each)
+        return [error or next(estimates) for error in found]
 
 
 def fit_exactly(backgrounds: Backgrounds, presences: Cells, settings: Settings) -> Fitting:

@@ -102,9 +102,14 @@ def linear_scores(each: Sequence[Quadrature], features: Features, coef: Array) -
     table = blank((len(each), -(-max(len(own.weights) for own in each) // 8) * 8), float)
     tops = np.full((len(each), sums.LANES), -np.inf)
     write(sample, coef, table, tops)
-    for k, own in enumerate(each):
-        if len(own.parts) > 1:
-            write(own.parts[1], coef[k : k + 1], table[k, len(sample) :][None], tops[k : k + 1])
+    if extra := {k: own.parts[1] for k, own in enumerate(each) if len(own.parts) > 1}:
+        # To score every species' cells for all costs less than to wait for the GIL after each.
+        cells, start = Cells.concat(list(extra.values())), 0
+        write(cells, coef, scores := np.empty((len(each), len(cells))), tops.copy())
+        for k, part in extra.items():
+            kept, start = scores[k, start : start + len(part)], start + len(part)
+            table[k, len(sample) : len(sample) + len(part)] = kept
+            tops[k, 0] = max(tops[k, 0], kept.max())
     rows = zip(table, each, tops.max(axis=1).tolist(), strict=True)
     return [Scores(row[: len(own.weights)], own.weights, top) for row, own, top in rows]
 

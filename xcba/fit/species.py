@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from functools import partial
+from threading import Lock
 
 from xcba.errors import XcbaError, listing, warn
 from xcba.fit.cautions import warn_before_fit, warn_of_shrunk_samples
@@ -78,14 +79,14 @@ def _in_memory(
             tick(channel)
 
     def several(batch: list[Hashable]) -> Outcomes:
-        fits = fit_together(training.backgrounds, list(map(training.presences, batch)), settings)
+        fits = fit_together(training.backgrounds, map(training.presences, batch), settings, turn)
         for _ in batch:
             tick(channel)
         return dict(zip(batch, fits, strict=True))
 
     if len(names) == 1 or not can_share(training.backgrounds, settings):
         return dict(zip(names, in_parallel(one, names), strict=True))
-    cells = len(training.backgrounds.effort.sample)
+    turn, cells = Lock(), len(training.backgrounds.effort.sample)
     size = min(max(_SCORES // cells, 1), 32)
     batches = [names[start : start + size] for start in range(0, len(names), size)]
     # Half of the work holds the GIL, unless the sample is large, so more threads would only queue.

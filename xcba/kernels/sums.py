@@ -29,20 +29,24 @@ _SERIES = (*_FIT.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist(), 1.0
 # Adding this rounds a number, and leaves its biased exponent in the lowest bits.
 _ROUNDER = 1.5 * 2**52 + 1023
 TILE = 256
+# Scores enough for a first guess at a scale.
+_SKETCH = 8192
 
 
 @kernel()
-def tilted(scores: Array, weights: Array, top: float, t: float, room: Array) -> tuple[float, ...]:
-    """With d = score - top and q = w exp(t·d), sum q, q·d, q·d², q·d³, q² and q²·d.
+def tilted(
+    scores: int, weights: int, count: int, top: float, t: float, room: Array
+) -> tuple[float, ...]:
+    """Give K(t), its first three derivatives, the effective size, and that one's relative slope.
 
-    No t·d is above 0. `room` holds three tiles. The exponential is spelled out, because Numba does
-    not vectorise its own.
+    The scores and weights are given by address. With d = score - top, no t·d is above 0. `room`
+    holds three tiles. The exponential is spelled out, because Numba does not vectorise its own.
     """
+    # With q = w exp(t·d), these sum q, q·d, q·d², q·d³, q² and q²·d.
     mass = first = second = third = squares = drift = splat(0)
     rate, floor, found = strip_of(t / math.log(2)), strip_of(-1023), np.int64(room.ctypes.data)
-    for start in range(0, len(scores), TILE):
-        xs, ws = np.int64(scores.ctypes.data) + 8 * start, np.int64(weights.ctypes.data) + 8 * start
-        n = len(scores) - start
+    for start in range(0, count, TILE):
+        xs, ws, n = scores + 8 * start, weights + 8 * start, count - start
         if n < TILE:
             for i in range(TILE):
                 room[TILE + i] = element(xs, True, i) if i < n else top
@@ -63,7 +67,60 @@ def tilted(scores: Array, weights: Array, top: float, t: float, room: Array) -> 
             qdd = qd * d
             mass, first, second, third = mass + q, first + qd, second + qdd, fma(qdd, d, third)
             squares, drift = fma(q, q, squares), fma(q, qd, drift)
-    return total(mass), total(first), total(second), total(third), total(squares), total(drift)
+    whole, square = total(mass), total(squares)
+    mean = total(first) / whole
+    variance = total(second) / whole - mean * mean
+    return (
+        t * top + math.log(whole),
+        top + mean,
+        variance,
+        total(third) / whole - mean * (3 * variance + mean * mean),
+        whole * whole / square,
+        2 * (mean - total(drift) / square),
+    )
+
+
+@kernel()
+def matched(held: Array, tops: Array, targets: Array, also: float, room: Array, out: Array) -> None:
+    """For each set of scores, find a t ≥ 0 whose tilted mean is its target.
+
+    A row of `held` is the scores' address, the weights' and their number. A row of `out` gets t,
+    K(t) and the effective size if there is such a t, and then K(`also`).
+    """
+    for k in range(len(held)):
+        scores, weights, count, top, target = (
+            held[k, 0],
+            held[k, 1],
+            held[k, 2],
+            tops[k],
+            targets[k],
+        )
+        out[k, 3] = tilted(scores, weights, count, top, also, room)[0]
+        guess = 1.0
+        for whole in range(count <= 4 * _SKETCH, 2):
+            n, t, low, high, best = count if whole else _SKETCH, guess, 0.0, np.inf, top
+            for i in range(0 if whole else n):
+                best = max(best, element(scores, True, i)) if i else element(scores, True, i)
+            for _ in range(200 if target - best <= -1e-12 * (1 + abs(target)) else 0):
+                level, mean, variance, third, size, slope = tilted(
+                    scores, weights, n, best, t, room
+                )
+                low, high = (t, high) if mean < target else (low, t)
+                step = (target - mean) / variance if variance > 0 else np.inf
+                if abs(step) < 3e-3 * t and abs(step * third) < 0.01 * variance:
+                    step *= 1 - step * third / (2 * variance)
+                    level += step * (mean + step * (variance + step * third / 3) / 2)
+                    guess = t + step
+                    if whole:
+                        out[k, 0], out[k, 1], out[k, 2] = (
+                            guess,
+                            level,
+                            size * math.exp(step * slope),
+                        )
+                    break
+                # Newton's step for 1/(top - mean), which is near linear in t, whatever the tail.
+                step *= (best - mean) / (best - target)
+                t = t + step if low < t + step < high else min((low + high) / 2, 4 * t)
 
 
 @kernel()

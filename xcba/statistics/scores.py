@@ -1,6 +1,7 @@
 """The distribution of a model's score over the cells: all that normalising a map needs."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from xcba.arrays import Array
 
 _BINS, _REACH = 8192, 16.0
-# Scores enough for a first guess at the scale.
-_SKETCH = 8192
+# A scale t, with K(t) and the effective size there.
+Match = tuple[float, float, float]
 
 
 def tilt(scores: Array, weights: Array) -> tuple[float, Array]:
@@ -32,39 +33,23 @@ class Scores:
     top: float | None = None
 
     @property
-    def _ready(self) -> tuple[Array, Array, float]:
-        """The arrays as the kernel takes them, and the top score."""
+    def _ready(self) -> tuple[int, int, int, float]:
+        """The scores' address, the weights' and their number, and the top score."""
         # In Python 3.11, all species would queue for a cached property's lock.
         if "_held" not in self.__dict__:
-            arrays = (
-                np.require(a, np.float64, ["C", "A", "W"]) for a in (self.scores, self.weights)
-            )
+            arrays = [np.ascontiguousarray(a, np.float64) for a in (self.scores, self.weights)]
+            if arrays[0].shape != arrays[1].shape:
+                raise ValueError("scores and weights differ in length")
             top = float(self.scores.max()) if self.top is None else self.top
-            self.__dict__["_held"] = *arrays, top
-        return self.__dict__["_held"]
+            self.__dict__.setdefault("_held", (*arrays, top))
+        scores, weights, top = self.__dict__["_held"]
+        return scores.ctypes.data, weights.ctypes.data, len(scores), top
 
     def at(self, t: float) -> tuple[float, ...]:
         """Give K(t), its first three derivatives, and Kish's effective size, for t ≥ 0."""
-        return self._expansion(t)[:5]
-
-    def _expansion(self, t: float) -> tuple[float, ...]:
-        """Give the same, and then the slope of the effective size's logarithm."""
         from xcba.kernels import sums
 
-        scores, weights, top = self._ready
-        total, first, second, third, squares, drift = sums.tilted(
-            scores, weights, top, float(t), np.empty(3 * sums.TILE)
-        )
-        mean = first / total
-        variance = second / total - mean**2
-        return (
-            t * top + math.log(total),
-            top + mean,
-            variance,
-            third / total - mean * (3 * variance + mean**2),
-            total**2 / squares,
-            2 * (mean - drift / squares),
-        )
+        return sums.tilted(*self._ready, float(t), np.empty(3 * sums.TILE))[:5]
 
     def log_total(self, t: float) -> float:
         """Give K(t) = log Σ w exp(t·score)."""
@@ -78,27 +63,6 @@ class Scores:
         """Count the equal weights that those are worth."""
         return self.at(t)[4]
 
-    def matched(self, target: float) -> tuple[float, float, float] | None:
-        """Find a t ≥ 0 whose tilted mean is the target. Give it, K(t) and the effective size."""
-        if target - (top := self._ready[2]) > -1e-12 * (1 + abs(target)):
-            return None
-        t, low, high = 1.0, 0.0, np.inf
-        if len(self.scores) > 4 * _SKETCH:
-            sketch = Scores(self.scores[:_SKETCH], self.weights[:_SKETCH])
-            t = (sketch.matched(target) or [t])[0]
-        for _ in range(200):
-            level, mean, variance, third, effective, slope = self._expansion(t)
-            low, high = (t, high) if mean < target else (low, t)
-            step = (target - mean) / variance if variance > 0 else np.inf
-            if abs(step) < 3e-3 * t and abs(step * third) < 0.01 * variance:
-                step *= 1 - step * third / (2 * variance)
-                level += step * (mean + step * (variance + step * third / 3) / 2)
-                return t + step, level, effective * math.exp(step * slope)
-            # Newton's step for 1/(top - mean), which is near linear in t, whatever the tail.
-            step *= (top - mean) / (top - target)
-            t = t + step if low < t + step < high else min((low + high) / 2, 4 * t)
-        return None
-
     def tied_to(self, others: Array) -> "Scores":
         """Give back to scores the ties with `others` that rounding in bins has broken."""
         levels = np.unique(others)
@@ -111,6 +75,21 @@ class Scores:
         order = np.argsort(self.scores)
         shares = tilt(t * self.scores, self.weights)[1]
         return np.stack([self.scores[order], 100 * np.cumsum(shares[order])])
+
+
+def match_all(
+    each: Sequence[Scores], targets: Sequence[float], t: float
+) -> list[tuple[Match | None, float]]:
+    """For each set of scores, find any scale ≥ 0 whose tilted mean is its target. Give also K(t).
+
+    No scale matches a target of NaN.
+    """
+    from xcba.kernels import sums
+
+    ready, out = [own._ready for own in each], np.full((len(each), 4), np.nan)
+    held, tops = np.array([r[:3] for r in ready], np.int64), np.array([r[3] for r in ready], float)
+    sums.matched(held, tops, np.array(targets, float), float(t), np.empty(3 * sums.TILE), out)
+    return [(None if math.isnan(a) else (a, b, c), level) for a, b, c, level in out.tolist()]
 
 
 def count_in_bins(scores: Array, weights: Array, centre: float, unit: float) -> Array:
