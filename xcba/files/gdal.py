@@ -22,7 +22,7 @@ TIFFS = (".tif", ".tiff")
 SIDECARS = (".aux.xml", ".msk")
 _VSI = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 # GDAL would wait for ever on a connection that has stalled.
-TIMEOUTS = {
+_TIMEOUTS = {
     "GDAL_HTTP_CONNECTTIMEOUT": "30",
     "GDAL_HTTP_LOW_SPEED_TIME": "60",
     "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
@@ -59,6 +59,11 @@ _FIRST_BYTE = (
 )
 
 
+def timeouts() -> dict[str, str]:
+    """Give GDAL's limits on waiting, as the environment sets them or else by default."""
+    return {name: os.environ.get(name) or value for name, value in _TIMEOUTS.items()}
+
+
 @contextmanager
 def open_gdal(
     place: Location, opening: str, retry: bool, *, sidecars: bool
@@ -73,7 +78,7 @@ def open_gdal(
     if not place.local:
         for name in ("rasterio._env", "rasterio._err"):
             logging.getLogger(name).addFilter(_without_secrets)
-        config |= {name: os.environ.get(name, value) for name, value in TIMEOUTS.items()}
+        config |= timeouts()
         if tiff:
             config["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
         # rasterio lets keys in only by way of a session.

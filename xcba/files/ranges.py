@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from xcba.files import retries
-from xcba.files.gdal import TIMEOUTS
+from xcba.files.gdal import timeouts
 from xcba.files.paths import Location
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ def _for_ranges(place: Location) -> Location:
     options = {"headers": headers, "raise_for_status": _refuse_whole}
     if "timeout" not in {**place.options, **place.options.get("client_kwargs", {})}:
         names = ("GDAL_HTTP_CONNECTTIMEOUT", "GDAL_HTTP_LOW_SPEED_TIME")
-        connect, read = (float(os.environ.get(name) or TIMEOUTS[name]) for name in names)
+        connect, read = (float(timeouts()[name]) for name in names)
         options["timeout"] = ClientTimeout(sock_connect=connect, sock_read=read)
     return Location(place.url, {**place.options, **options})
 

@@ -87,22 +87,22 @@ def per_block(
     dtype: DTypeLike,
     chunks: Sequence[Sequence[int]] | None = None,
     new_axis: int | Sequence[int] | None = None,
-    remote: bool = False,
+    waits: bool = False,
     fetch: _Fetch | None = None,
 ) -> da.Array:
     """Map a step lazily. Dask fuses it with the arrays' reads.
 
-    With no arrays, `chunks` give the shape. `remote` says that the step may wait on a network,
-    and `fetch` is then the same step with the waiting apart from the work.
+    With no arrays, `chunks` give the shape. A step that `waits`, on a network or to write,
+    does not count as taking a core. `fetch` is the same step with the waiting apart from the work.
     """
     token = tokenize(step)
     name = f"{label}-{tokenize(token, [a.name for a in arrays], dtype, chunks, new_axis)}"
     meta = np.empty((0,) * len(chunks or arrays[0].chunks), dtype)
-    source = (partial(_now, step), _REMOTE) if remote else (partial(_later, step), _LOCAL)
+    source = (partial(_now, step), _REMOTE) if waits else (partial(_later, step), _LOCAL)
     plan = once(step, token, None if arrays else (fetch, _AHEAD) if fetch else source)
     together, inputs = _read_together(arrays)
     options = {"name": name, "meta": meta, "chunks": chunks, "new_axis": new_axis}
-    return da.map_blocks(_call if remote else _work, plan, together, *inputs, **options)
+    return da.map_blocks(_call if waits else _work, plan, together, *inputs, **options)
 
 
 def _now(step: Step, index: Index) -> Callable[[], object]:
@@ -210,7 +210,7 @@ def reduction_graph(
     """Build the tree over the chosen blocks. Its shape is fixed, so its result is too."""
     ones = tuple((1,) * n for n in arrays[0].numblocks)
     ticking = partial(_step, step, channel)
-    steps = per_block(ticking, arrays, "xcba-block", dtype=object, chunks=ones, remote=writes)
+    steps = per_block(ticking, arrays, "xcba-block", dtype=object, chunks=ones, waits=writes)
     name = f"xcba-merge-{tokenize(steps.name, np.array(chosen))}"
     plan = once(merge, name)
     level: list[tuple] = [(steps.name, *index) for index in chosen]

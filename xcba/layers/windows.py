@@ -153,7 +153,7 @@ def lazy_layers(
         remote = not stored.place.local
         fetch = getattr(stored.read, "fetch", None) if remote and not target else None
         ahead = fetch and partial(_fetch_block, fetch, decode, Layout.of(chunks))
-        return [read(dtype=types[0], remote=remote, fetch=ahead)]
+        return [read(dtype=types[0], waits=remote, fetch=ahead)]
     shared = read(dtype=object)
     metas = (np.empty((0,) * len(shape), dtype) for dtype in types)
     return [shared.map_blocks(getitem, band, meta=meta) for band, meta in enumerate(metas)]
