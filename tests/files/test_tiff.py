@@ -18,6 +18,7 @@ from affine import Affine
 import xcba
 from xcba.files import headers, tags
 from xcba.files.paths import Location
+from xcba.layers import tiles
 from xcba.layers.readers import BandReader
 from xcba.store.inputs import parts_of
 
@@ -86,6 +87,8 @@ def test_every_layout_reads_as_gdal_reads_it(web, monkeypatch, layout):
     expected = write(web.root / "a.tif", **(COMMON | RARE)[layout])
     if layout in COMMON and "plain" not in layout:
         monkeypatch.delattr(BandReader, "_by_gdal")
+        if COMMON[layout]["compress"] == "deflate" and "predictor" not in COMMON[layout]:
+            monkeypatch.delattr(tiles, "open_bytes")
     for place in (path := web.root / "a.tif", f"{web.url}/a.tif"):
         for chunks in (None, (23, 2 * expected.shape[-1] // 3)):
             layers = xcba.open_layers(place, chunks=chunks)
@@ -213,6 +216,37 @@ def test_a_damaged_strip_is_an_error(tmp_path, damage):
     path.write_bytes(data)
     with pytest.raises(xcba.XcbaError, match=r"Could not read .*a\.tif"):
         cells(xcba.open_layers(path))
+
+
+@pytest.mark.parametrize("sound", [True, False])
+def test_a_strip_that_is_too_long_is_cut_or_refused(tmp_path, sound):
+    expected = write(path := tmp_path / "a.tif", blockysize=15, **DEFLATE)
+    data = path.read_bytes()
+    (image,) = tags.directories(lambda start, size: data[start : start + size])
+    starts, sizes = (image[tag].astype(int) for tag in (tags.STRIP_OFFSETS, tags.STRIP_SIZES))
+    long = zlib.compress(zlib.decompress(data[starts[1] :][: sizes[1]]) + bytes(128), 0)
+    starts[1], sizes[1] = len(data), len(long)
+    long = long if sound else long[:99] + b"junk" + long[103:]
+    path.write_bytes(tags.assembled(image, data + long, starts, sizes))
+    if sound:
+        np.testing.assert_array_equal(cells(xcba.open_layers(path)), expected)
+    else:
+        with pytest.raises(xcba.XcbaError, match=r"Could not read .*a\.tif"):
+            cells(xcba.open_layers(path))
+
+
+def test_a_file_whose_bands_have_been_parted_is_followed(tmp_path):
+    write(path := tmp_path / "a.tif", count=3, interleave="pixel", **DEFLATE, **TILES)
+    layers = xcba.open_layers(path, chunks=(16, 32))
+    expected = write(path, seed=1, count=3, interleave="band", **DEFLATE, **TILES)
+    np.testing.assert_array_equal(cells(layers), expected)
+
+
+def test_gdal_inflates_where_libdeflate_is_hidden(tmp_path, monkeypatch, no_gdal_reads):
+    assert tiles._libdeflate() or sys.platform == "win32"
+    monkeypatch.setattr(tiles, "_libdeflate", lambda: None)
+    expected = write(tmp_path / "a.tif", **COMMON["wide tiles by pixel"])
+    np.testing.assert_array_equal(cells(xcba.open_layers(tmp_path / "a.tif")), expected)
 
 
 def test_an_uncompressed_remote_file_that_has_shifted_is_followed(web):

@@ -13,9 +13,9 @@ STRIP_OFFSETS, SAMPLES, STRIP_ROWS, STRIP_SIZES, PLANAR, PREDICTOR = 273, 277, 2
 TILE_WIDTH, TILE_HEIGHT, TILE_OFFSETS, TILE_SIZES = 322, 323, 324, 325
 EXTRA_SAMPLES, FORMAT, SCALE, TIE_POINT, NODATA = 338, 339, 33550, 33922, 42113
 INNER_IMAGES, MATRIX = 330, 34264
-# TIFF's numbers for types. Bytes and signed numbers are only stepped over.
-_TYPES = {2: "S1", 3: "<u2", 4: "<u4", 5: "<u4,<u4", 12: "<f8", 16: "<u8"}
-_OTHERS = {1: 1, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 13: 4, 17: 8, 18: 8}
+# TIFF's numbers for types. Others, such as signed numbers, are only stepped over.
+_TYPES = {1: "u1", 2: "S1", 3: "<u2", 4: "<u4", 5: "<u4,<u4", 12: "<f8", 16: "<u8"}
+_OTHERS = {6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 13: 4, 17: 8, 18: 8}
 _CODES = {np.dtype(kind): code for code, kind in _TYPES.items()}
 _CLASSIC, _BIG = b"II*\0", b"II+\0\x08\0\0\0"
 # For a TIFF and a BigTIFF: the bytes of a directory's count and of an offset, and an entry's form.

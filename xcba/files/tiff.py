@@ -88,8 +88,9 @@ class Tiff:
 
     @property
     def form(self) -> tuple:
-        """The shape, the tile's shape, the type and the number of bands."""
-        return self.shape, self.tile, self.dtype.name, self.samples * len(self.offsets)
+        """The shape, the tile's shape, the type, the number of bands, and that of planes."""
+        planes = len(self.offsets)
+        return self.shape, self.tile, self.dtype.name, self.samples * planes, planes
 
     @property
     def checks_itself(self) -> bool:

@@ -6,6 +6,8 @@ from xcba.arrays import Array
 from xcba.kernels.jit import kernel
 from xcba.kernels.simd import call_c, copy
 
+_TOO_SHORT = 2
+
 
 @kernel()
 def tiles(
@@ -17,8 +19,8 @@ def tiles(
     samples: Array,
     out: Array,
     scratch: Array,
-) -> bool:
-    """Fill `out` from the cells at `corner` on, and say whether every tile was sound.
+) -> int:
+    """Fill `out` from the cells at `corner` on. Give libdeflate's code for a fault, or 0.
 
     `libdeflate` holds the addresses of its zlib decompressor and of that one's state. `pieces` has
     each tile's address and size, by row and column, for an image of `height` rows. `tile` is the
@@ -36,10 +38,11 @@ def tiles(
             direct &= top >= 0 and top + rows <= out.shape[1]
             target = first + top * line if direct else spare
             source, length = pieces[down, across, 0], pieces[down, across, 1]
-            if call_c(function, (state, source, length, target, rows * line, note)):
-                return False
+            fault = call_c(function, (state, source, length, target, rows * line, note))
+            if fault:
+                return fault
             if scratch[-1] < min(rows, height - down * rows) * line:
-                return False
+                return _TOO_SHORT
             start, stop = max(left, 0), min(left + columns, out.shape[2])
             for band in range(0 if direct else len(samples)):
                 for row in range(max(top, 0), min(top + rows, out.shape[1])):
@@ -50,7 +53,7 @@ def tiles(
                         size,
                         cell,
                     )
-    return True
+    return 0
 
 
 @kernel(inner=True)

@@ -102,7 +102,8 @@ def _bands(
     listed = raster.files[1:] if outer == place and (place.local or raster.driver == "VRT") else ()
     files = (outer, *(from_gdal(path, place.options) for path in listed))
     classes, version, stored = _classes(raster, place), version_of(outer), []
-    form = (raster.shape, raster.block_shapes[0], raster.dtypes[0], raster.count)
+    planes = 1 if together else raster.count
+    form = (raster.shape, raster.block_shapes[0], raster.dtypes[0], raster.count, planes)
     # GDAL fills an unwritten tile with nodata, which a sidecar may give.
     plain = (
         tiff is not None

@@ -2,6 +2,8 @@
 
 import ctypes
 import math
+import zlib
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,24 +13,32 @@ from xcba.files.gdal import open_bytes
 from xcba.files.memory import blank
 from xcba.files.tiff import Tiles
 
+# libdeflate's code for a stream that holds more than there is room for.
+_TOO_LONG = 3
+# Bytes past its cells that a tile may hold. Some writers fill out an image's last strip.
+_PADDING = 2**26
+
 
 def decode_tiles(tiles: Tiles) -> Array:
     """Give the window's cells, as (bands, rows, columns)."""
     shape = (len(tiles.samples), *(stop - start for start, stop in tiles.window))
     out = blank(shape, tiles.tiff.dtype)
-    if tiles.tiff.only_deflated and _inflate(tiles, out):
-        return out
+    if tiles.tiff.only_deflated and out.size and tiles.sizes.all() and (library := _libdeflate()):
+        if (fault := _inflate(library, tiles, out)) == _TOO_LONG:
+            fault = _inflate(library, tiles := _trimmed(tiles), out)
+        if not fault:
+            return out
     # GDAL knows the other codecs, reads some streams that break the rules, and names any damage.
     with open_bytes(tiles.as_file(), tiles.tiff.place) as raster:
         return raster.read([sample + 1 for sample in tiles.samples], window=tiles.window, out=out)
 
 
-def _inflate(tiles: Tiles, out: Array) -> bool:
+def _inflate(library: ctypes.PyDLL, tiles: Tiles, out: Array) -> int:
     """Fill `out` in one call, since Python would wait for the GIL after every strip."""
-    if not (library := _libdeflate()) or not out.size:
-        return False
     from xcba.kernels import inflate
 
+    if len(tiles.samples) > tiles.tiff.samples or max(tiles.samples) >= tiles.tiff.samples:
+        raise ValueError("its tiles do not hold these bands")
     tile = (*tiles.tiff.tile, tiles.tiff.samples * out.itemsize)
     starts = np.frombuffer(tiles.data, np.uint8).ctypes.data + tiles.starts
     scratch = blank((math.prod(tile) // 8 + 2,), np.int64)
@@ -48,6 +58,21 @@ def _inflate(tiles: Tiles, out: Array) -> bool:
         )
     finally:
         library.libdeflate_free_decompressor(state)
+
+
+def _trimmed(tiles: Tiles) -> Tiles:
+    """Cut tiles down to size, if they are sound. GDAL would leave some of their cells unset."""
+    room = math.prod(tiles.tiff.tile) * tiles.tiff.samples * tiles.tiff.dtype.itemsize
+    pieces = []
+    for start, size in zip(tiles.starts.flat, tiles.sizes.flat, strict=True):
+        stream = zlib.decompressobj()
+        cells = stream.decompress(tiles.data[start : start + size], room + _PADDING)
+        if not stream.eof:
+            raise ValueError("a tile does not end where it should")
+        pieces.append(zlib.compress(cells[:room], 0))
+    sizes = np.reshape([len(piece) for piece in pieces], tiles.sizes.shape)
+    starts = sizes.cumsum().reshape(sizes.shape) - sizes
+    return replace(tiles, data=b"".join(pieces), starts=starts, sizes=sizes)
 
 
 @cache
