@@ -176,10 +176,8 @@ def test_grids_that_their_mapping_makes_regular(tmp_path, opener, mapping, units
     assert summary.presences.v.tolist() == [0, 23, 43]
     for name in ("map.tif", "map.zarr"):
         xcba.write(summary.fit().predict(data), tmp_path / name)
-        assert (
-            find_grid(open_layers(tmp_path / name)).lattice.difference(find_grid(data).lattice)
-            is None
-        )
+        lattice = find_grid(open_layers(tmp_path / name)).lattice
+        assert lattice.crs and lattice.difference(find_grid(data).lattice) is None
 
 
 def test_layers_that_name_different_crss(tmp_path):

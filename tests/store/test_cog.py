@@ -91,14 +91,19 @@ def test_tiles_lie_as_the_header_promises(tmp_path, monkeypatch, big):
 
 def test_attributes_become_tags(tmp_path):
     attrs = {"note": "Müller & <co>", "TIFFTAG_XRESOLUTION": "72", "TIFFTAG_YRESOLUTION": "72"}
+    attrs["GEO_METADATA"] = "<a/>"
     xcba.write(made_up((9, 7)).assign_attrs(attrs), tmp_path / "m.tif")
     with rasterio.open(tmp_path / "m.tif") as raster:
         assert attrs.items() <= raster.tags().items()
 
 
-def test_a_crs_that_a_geotiff_cannot_hold_is_not_lost_in_silence(tmp_path):
+def test_a_crs_that_a_geotiff_cannot_hold_lies_beside_it(tmp_path):
     pole = {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162}
     crs = pyproj.CRS.from_cf({"grid_mapping_name": "rotated_latitude_longitude", **pole})
-    with pytest.warns(xcba.XcbaWarning, match=r"cannot hold the map's CRS.*\.zarr"):
-        xcba.write(made_up((9, 7), crs=crs), tmp_path / "m.tif")
-    assert [p.name for p in tmp_path.iterdir()] == ["m.tif"]
+    xcba.write(made_up((9, 7), crs=crs), path := tmp_path / "m.tif")
+    assert sorted(p.name for p in tmp_path.iterdir()) == ["m.tif", "m.tif.aux.xml"]
+    with rasterio.open(path) as raster:
+        to_degrees = pyproj.Transformer.from_crs(raster.crs, 4326, always_xy=True)
+    assert to_degrees.transform(0, 0) == pytest.approx((18, 50.75))
+    xcba.write(made_up((9, 7)), path, overwrite=True)
+    assert list(tmp_path.iterdir()) == [path]

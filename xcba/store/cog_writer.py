@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from html import escape
 from itertools import product
 from pathlib import Path
 
@@ -18,7 +19,7 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 from xcba.arrays import Array
-from xcba.errors import XcbaError, failures, warn
+from xcba.errors import XcbaError, failures
 from xcba.files.cog import lay_out
 from xcba.files.memory import blank
 from xcba.files.paths import Location
@@ -54,7 +55,7 @@ def write_cog(
         raise XcbaError(f"A GeoTIFF holds {_MOST_BANDS:,} bands, not {count:,}. Write to .zarr.")
     # A tile holds every band, so many bands call for small tiles.
     shape, tile = (count, lattice.y.size, lattice.x.size), 512 if count <= 16 else 128
-    tags = _tags(data, lattice, dtype, tile, target)
+    tags, placed = _tags(data, lattice, dtype, tile)
     layout, bands = Layout.of(data.data.chunks), np.arange(count).reshape(extra)
     with replacing(target, _SIDECARS) as draft, ExitStack() as stack:
         scratch = None
@@ -71,12 +72,15 @@ def write_cog(
             lay_out(stream, tags, [level.shape[1:] for level in levels], tiles)
         # Another writer may have finished meanwhile.
         target.refuse_existing(overwrite)
+    if lattice.crs and not placed:
+        # GeoTIFF has no keys for some, such as a rotated pole. GDAL then looks beside the file.
+        with replacing(target.beside(_SIDECARS[0])) as draft:
+            text = f"<PAMDataset><SRS>{escape(lattice.crs)}</SRS></PAMDataset>\n"
+            Path(draft).write_text(text, "utf-8")
 
 
-def _tags(
-    data: xr.DataArray, lattice: Lattice, dtype: np.dtype, tile: int, target: Location
-) -> Tags:
-    """Have GDAL describe an image of one cell that is in all else like the map."""
+def _tags(data: xr.DataArray, lattice: Lattice, dtype: np.dtype, tile: int) -> tuple[Tags, bool]:
+    """Have GDAL describe an image of one cell that is like the map. Say if that holds a CRS."""
     import rasterio
     from rasterio.session import DummySession
 
@@ -94,10 +98,9 @@ def _tags(
             raster.update_tags(xcba_map="yes")
             raster.descriptions = names
         with memory.open() as raster:
-            if lattice.crs and not raster.crs:
-                warn(f"A GeoTIFF cannot hold the map's CRS, so {target} has none. Write to .zarr.")
+            placed = bool(raster.crs)
         header = memory.read()
-    return next(directories(lambda start, size: header[start : start + size]))
+    return next(directories(lambda start, size: header[start : start + size])), placed
 
 
 def _tiles(levels: Sequence[Level]) -> Generator[bytes, None, None]:
