@@ -102,13 +102,15 @@ def linear_scores(each: Sequence[Quadrature], features: Features, coef: Array) -
     table = blank((len(each), -(-max(len(own.weights) for own in each) // 8) * 8), float)
     tops = np.full((len(each), sums.LANES), -np.inf)
     write(sample, coef, table, tops)
-    if extra := {k: own.parts[1] for k, own in enumerate(each) if len(own.parts) > 1}:
-        # To score every species' cells for all costs less than to wait for the GIL after each.
-        cells, start = Cells.concat(list(extra.values())), 0
-        write(cells, coef, scores := np.empty((len(each), len(cells))), tops.copy())
-        for k, part in extra.items():
-            kept, start = scores[k, start : start + len(part)], start + len(part)
-            table[k, len(sample) : len(sample) + len(part)] = kept
+    owners = [k for k, own in enumerate(each) if len(own.parts) > 1]
+    # To score a few cells for every species costs less than to wait for the GIL after each.
+    few = owners and sum(len(each[k].parts[1]) for k in owners) < len(sample) // 4
+    for group in [owners] if few else [[k] for k in owners]:
+        cells, start = Cells.concat([each[k].parts[1] for k in group]), 0
+        write(cells, coef[group], scores := np.empty((len(group), len(cells))), tops[group])
+        for k, row in zip(group, scores, strict=True):
+            kept = row[start : (start := start + len(each[k].parts[1]))]
+            table[k, len(sample) : len(sample) + len(kept)] = kept
             tops[k, 0] = max(tops[k, 0], kept.max())
     rows = zip(table, each, tops.max(axis=1).tolist(), strict=True)
     return [Scores(row[: len(own.weights)], own.weights, top) for row, own, top in rows]

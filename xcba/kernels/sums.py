@@ -51,7 +51,7 @@ def tilted(
             for i in range(TILE):
                 room[TILE + i] = element(xs, True, i) if i < n else top
                 room[2 * TILE + i] = element(ws, True, i) if i < n else 0.0
-            xs, ws = found + 8 * TILE, found + 16 * TILE
+            xs, ws = int(found + 8 * TILE), int(found + 16 * TILE)
         for i in range(0, TILE, STRIP):
             power = (strip_at(xs, i) - strip_of(top)) * rate
             power = pick(power, floor, floor, power)
