@@ -46,6 +46,7 @@ def test_the_study(data, tmp_path, monkeypatch, capsys):
 
 
 def test_a_users_program_has_real_types(tmp_path):
+    pytest.importorskip("mypy")
     expected = {
         "README.md": {"model": "Model", "model.predict(ds)": "DataArray"},
         "docs/tutorial.md": {

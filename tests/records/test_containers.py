@@ -133,7 +133,7 @@ def test_a_kmz_with_nested_folders_and_a_path(tmp_path, monkeypatch):
     document = kml(("river", mark("Point", "20.5,30.25,9") + inner), ("walk", walk))
     path = zipped(tmp_path / "r.kmz", {"../doc.kml": document, "files/readme.txt": "icons"})
     with pytest.warns(XcbaWarning, match="1 paths or areas in folders 'walk'"):
-        found = read_records(path)
+        found = read_records(path).sort_values("x")
     assert found[["x", "y"]].to_numpy().tolist() == PLACES
     assert list(found.folder) == ["river", "pools"]
     assert not (tmp_path.parent / "doc.kml").exists()

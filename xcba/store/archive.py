@@ -171,6 +171,8 @@ def _built(objects: list[Any], data: bytes, entry: dict) -> object:
     built: Any
     if entry["type"] == "array":
         dtype, shape = np.dtype(entry["dtype"]), entry["shape"]
+        if dtype.itemsize < 0:
+            raise ValueError("a text's length has overflowed")
         built = np.frombuffer(data, dtype, int(np.prod(shape)), entry["at"])
         built = built.reshape(shape).copy()
     elif entry["type"] == "table":
