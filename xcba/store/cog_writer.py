@@ -1,8 +1,8 @@
 """Write a map to a Cloud Optimized GeoTIFF, through one writer on the client.
 
 Blocks are computed a batch at a time, and wait in a scratch file unless they are one batch. All
-cores then make the overviews and compress the tiles. GDAL only words the header: it takes twice as
-long over the rest, and does not report every failed write.
+cores then make the overviews and compress the tiles. GDAL only words the header: it is slower
+at the rest, and does not report every failed write.
 """
 
 import tempfile
