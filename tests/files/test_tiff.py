@@ -37,6 +37,9 @@ COMMON = {
     "differenced floats": DEFLATE | {"predictor": 2, "blockysize": 5},
     "floats by bytes": DEFLATE | TILES | {"dtype": "float64", "predictor": 3},
     "bands by pixel": DEFLATE | TILES | {"count": 3, "interleave": "pixel", "predictor": 2},
+    "float bands by bytes": DEFLATE | {"count": 3, "predictor": 3, "blockysize": 7},
+    "differenced bytes": DEFLATE | {"dtype": "uint8", "nodata": 255, "predictor": 2, "count": 2},
+    "differenced long integers": DEFLATE | TILES | {"dtype": "int64", "predictor": 2},
     "bands apart": DEFLATE | {"count": 3, "interleave": "band", "blockysize": 7},
     "LZW bands by pixel": {"compress": "lzw", "count": 2, "predictor": 3, "blockysize": 9},
     "LZW colours": TILES | {"compress": "lzw", "count": 3, "dtype": "uint8", "nodata": 255},
@@ -87,7 +90,7 @@ def test_every_layout_reads_as_gdal_reads_it(web, monkeypatch, layout):
     expected = write(web.root / "a.tif", **(COMMON | RARE)[layout])
     if layout in COMMON and "plain" not in layout:
         monkeypatch.delattr(BandReader, "_by_gdal")
-        if COMMON[layout]["compress"] == "deflate" and "predictor" not in COMMON[layout]:
+        if COMMON[layout]["compress"] == "deflate":
             monkeypatch.delattr(tiles, "open_bytes")
     for place in (path := web.root / "a.tif", f"{web.url}/a.tif"):
         for chunks in (None, (23, 2 * expected.shape[-1] // 3)):
@@ -218,18 +221,34 @@ def test_a_damaged_strip_is_an_error(tmp_path, damage):
         cells(xcba.open_layers(path))
 
 
-@pytest.mark.parametrize("sound", [True, False])
-def test_a_strip_that_is_too_long_is_cut_or_refused(tmp_path, sound):
-    expected = write(path := tmp_path / "a.tif", blockysize=15, **DEFLATE)
+@pytest.mark.parametrize("predictor", [1, 2, 3])
+def test_no_flipped_bit_in_a_deflated_tile_gives_other_numbers(tmp_path, predictor):
+    write(path := tmp_path / "a.tif", tiled=True, predictor=predictor, **DEFLATE)
+    data, rng = path.read_bytes(), np.random.default_rng(0)
+    (image,) = tags.directories(lambda start, size: data[start : start + size])
+    layers, errors = xcba.open_layers(path), 0
+    expected = cells(layers)
+    for at in image[tags.TILE_OFFSETS][0] + rng.integers(image[tags.TILE_SIZES][0], size=40):
+        path.write_bytes(data[:at] + bytes([data[at] ^ 4]) + data[at + 1 :])
+        try:
+            np.testing.assert_array_equal(cells(layers), expected)
+        except xcba.XcbaError:
+            errors += 1
+    assert errors > 30
+
+
+@pytest.mark.parametrize(("rows", "sound"), [(45, True), (45, False), (15, True)])
+def test_a_strip_may_be_too_long_only_if_it_is_sound_and_alone(tmp_path, rows, sound):
+    expected = write(path := tmp_path / "a.tif", blockysize=rows, **DEFLATE)
     data = path.read_bytes()
     (image,) = tags.directories(lambda start, size: data[start : start + size])
     starts, sizes = (image[tag].astype(int) for tag in (tags.STRIP_OFFSETS, tags.STRIP_SIZES))
-    long = zlib.compress(zlib.decompress(data[starts[1] :][: sizes[1]]) + bytes(128), 0)
-    starts[1], sizes[1] = len(data), len(long)
+    long = zlib.compress(zlib.decompress(data[starts[0] :][: sizes[0]]) + bytes(280), 0)
+    starts[0], sizes[0] = len(data), len(long)
     long = long if sound else long[:99] + b"junk" + long[103:]
     path.write_bytes(tags.assembled(image, data + long, starts, sizes))
-    if sound:
-        np.testing.assert_array_equal(cells(xcba.open_layers(path)), expected)
+    if sound and rows == 45:
+        np.testing.assert_array_equal(cells(xcba.open_layers(path, chunks=20)), expected)
     else:
         with pytest.raises(xcba.XcbaError, match=r"Could not read .*a\.tif"):
             cells(xcba.open_layers(path))

@@ -98,9 +98,15 @@ class Tiff:
         return self.tags[t.COMPRESSION][0] not in _UNCHECKED
 
     @property
-    def only_deflated(self) -> bool:
-        """Whether inflating a tile gives its cells."""
-        return self.tags[t.COMPRESSION][0] in _DEFLATE and self.tags[t.PREDICTOR][0] == 1
+    def predictor(self) -> int:
+        """How values were changed before compression: 1 for not at all."""
+        return int(self.tags[t.PREDICTOR][0])
+
+    @property
+    def deflated(self) -> bool:
+        """Whether tiles are zlib streams, under a predictor that suits their type."""
+        known = (1, 2, 3) if self.dtype.kind == "f" else (1, 2)
+        return self.tags[t.COMPRESSION][0] in _DEFLATE and self.predictor in known
 
     def fetch(self, bands: Sequence[int], window: Window) -> "Tiles":
         """Fetch a window of bands that share their tiles."""

@@ -13,60 +13,80 @@ _TOO_SHORT = 2
 def tiles(
     libdeflate: tuple[int, int],
     pieces: Array,
-    tile: tuple[int, int, int],
+    predictor: int,
     height: int,
     corner: tuple[int, int],
     samples: Array,
     out: Array,
     scratch: Array,
+    note: Array,
 ) -> int:
     """Fill `out` from the cells at `corner` on. Give libdeflate's code for a fault, or 0.
 
-    `libdeflate` holds the addresses of its zlib decompressor and of that one's state. `pieces` has
-    each tile's address and size, by row and column, for an image of `height` rows. `tile` is the
-    rows, the columns and a cell's bytes, and `scratch` has room for one. `out` is bytes by band,
-    row, column and byte, and `samples` says where in a cell each band starts.
+    `libdeflate` holds the addresses of its zlib decompressor and of that one's state, and `note`
+    is where it writes a length. `pieces` has each tile's address and size, by row and column, for
+    an image of `height` rows. Empty ones are passed over. `out` holds the `samples` as unsigned
+    integers. `scratch` is of that type: a tile and one more row, by row, column and sample.
     """
-    (function, state), (rows, columns, cell), size = libdeflate, tile, out.shape[3]
-    first, spare, line = np.int64(out.ctypes.data), np.int64(scratch.ctypes.data), columns * cell
-    # libdeflate notes a tile's length after the room for its cells.
-    note = spare + scratch.nbytes - 8
+    (function, state), rows, (columns, count) = libdeflate, len(scratch) - 1, scratch.shape[1:]
+    first, spare, line = (
+        np.int64(out.ctypes.data),
+        np.int64(scratch.ctypes.data),
+        scratch.strides[0],
+    )
+    lines, length = scratch.reshape(rows + 1, columns * count), np.int64(note.ctypes.data)
     for down in range(pieces.shape[0]):
         for across in range(pieces.shape[1]):
             top, left = down * rows - corner[0], across * columns - corner[1]
-            direct = left == 0 and line == out.strides[1] and cell == size
+            direct = predictor == 1 and count == 1 and left == 0 and columns == out.shape[2]
             direct &= top >= 0 and top + rows <= out.shape[1]
             target = first + top * line if direct else spare
-            source, length = pieces[down, across, 0], pieces[down, across, 1]
-            fault = call_c(function, (state, source, length, target, rows * line, note))
+            source, size = pieces[down, across, 0], pieces[down, across, 1]
+            if not size:
+                continue
+            fault = call_c(function, (state, source, size, target, rows * line, length))
             if fault:
                 return fault
-            if scratch[-1] < min(rows, height - down * rows) * line:
+            if note[0] < min(rows, height - down * rows) * line:
                 return _TOO_SHORT
             start, stop = max(left, 0), min(left + columns, out.shape[2])
-            for band in range(0 if direct else len(samples)):
-                for row in range(max(top, 0), min(top + rows, out.shape[1])):
-                    _pick(
-                        first + band * out.strides[0] + row * out.strides[1] + start * size,
-                        spare + (row - top) * line + (start - left) * cell + samples[band],
-                        stop - start,
-                        size,
-                        cell,
-                    )
+            for row in range(max(top, 0), 0 if direct else min(top + rows, out.shape[1])):
+                values = lines[row - top]
+                if predictor == 2:
+                    _add_up(values, count)
+                elif predictor == 3:
+                    values = _floats(values.view(np.uint8), count, lines[rows])
+                for band in range(len(samples)):
+                    at = (start - left) * count + samples[band]
+                    _pick(values[at:], count, out[band, row, start:stop])
     return 0
 
 
 @kernel(inner=True)
-def _pick(target: int, source: int, count: int, size: int, step: int) -> None:
-    """Copy values that lie `step` bytes apart. A copy of a constant size is one instruction."""
-    if size == step:
-        copy(target, source, count * size)
-    elif size == 4:
-        for i in range(count):
-            copy(target + 4 * i, source + i * step, 4)
-    elif size == 2:
-        for i in range(count):
-            copy(target + 2 * i, source + i * step, 2)
+def _add_up(values: Array, step: int) -> None:
+    """Turn differences from the value `step` before into values, modulo their type's range."""
+    for first in range(step):
+        total = np.uint64(0)
+        for i in range(first, len(values), step):
+            total += values[np.uint64(i)]
+            values[np.uint64(i)] = total
+
+
+@kernel(inner=True)
+def _floats(stored: Array, step: int, out: Array) -> Array:
+    """Undo predictor 3: differences of a row's bytes, which were sorted by significance."""
+    _add_up(stored, step)
+    for start in range(0, len(stored), len(out)):
+        plane = stored[start : start + len(out)]
+        for i in range(len(out)):
+            out[i] = out[i] << np.uint8(8) | plane[i]
+    return out
+
+
+@kernel(inner=True)
+def _pick(values: Array, step: int, out: Array) -> None:
+    if step == 1:
+        copy(np.int64(out.ctypes.data), np.int64(values.ctypes.data), out.nbytes)
     else:
-        for i in range(count):
-            copy(target + size * i, source + i * step, size)
+        for i in range(len(out)):
+            out[i] = values[np.uint64(i * step)]

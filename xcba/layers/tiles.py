@@ -15,7 +15,7 @@ from xcba.files.tiff import Tiles
 
 # libdeflate's code for a stream that holds more than there is room for.
 _TOO_LONG = 3
-# Bytes past its cells that a tile may hold. Some writers fill out an image's last strip.
+# Bytes that such a stream may hold past an image's end.
 _PADDING = 2**26
 
 
@@ -23,12 +23,21 @@ def decode_tiles(tiles: Tiles) -> Array:
     """Give the window's cells, as (bands, rows, columns)."""
     shape = (len(tiles.samples), *(stop - start for start, stop in tiles.window))
     out = blank(shape, tiles.tiff.dtype)
-    if tiles.tiff.only_deflated and out.size and tiles.sizes.all() and (library := _libdeflate()):
-        if (fault := _inflate(library, tiles, out)) == _TOO_LONG:
-            fault = _inflate(library, tiles := _trimmed(tiles), out)
-        if not fault:
-            return out
-    # GDAL knows the other codecs, reads some streams that break the rules, and names any damage.
+    if not (tiles.tiff.deflated and out.size and (library := _libdeflate())):
+        return _by_gdal(tiles, out)
+    if not tiles.sizes.all():
+        # GDAL knows what a tile that was never written holds.
+        _by_gdal(replace(tiles, data=b"", sizes=np.zeros_like(tiles.sizes)), out)
+    # It is no second opinion on the others, as it does not always reach a tile's checksum.
+    fault = _inflate(library, tiles, out)
+    if fault == _TOO_LONG and tiles.tiff.tile == tiles.tiff.shape:
+        fault = _inflate(library, _trimmed(tiles), out)
+    if fault:
+        raise ValueError("a tile or strip is damaged")
+    return out
+
+
+def _by_gdal(tiles: Tiles, out: Array) -> Array:
     with open_bytes(tiles.as_file(), tiles.tiff.place) as raster:
         return raster.read([sample + 1 for sample in tiles.samples], window=tiles.window, out=out)
 
@@ -39,9 +48,8 @@ def _inflate(library: ctypes.PyDLL, tiles: Tiles, out: Array) -> int:
 
     if len(tiles.samples) > tiles.tiff.samples or max(tiles.samples) >= tiles.tiff.samples:
         raise ValueError("its tiles do not hold these bands")
-    tile = (*tiles.tiff.tile, tiles.tiff.samples * out.itemsize)
+    (rows, columns), bits = tiles.tiff.tile, out.view(f"u{out.itemsize}")
     starts = np.frombuffer(tiles.data, np.uint8).ctypes.data + tiles.starts
-    scratch = blank((math.prod(tile) // 8 + 2,), np.int64)
     function = ctypes.cast(library.libdeflate_zlib_decompress, ctypes.c_void_p).value
     if not (state := library.libdeflate_alloc_decompressor()):
         raise MemoryError("Unable to allocate a decompressor")
@@ -49,30 +57,25 @@ def _inflate(library: ctypes.PyDLL, tiles: Tiles, out: Array) -> int:
         return inflate.tiles(
             (function, state),
             np.stack([starts, tiles.sizes], axis=-1),
-            tile,
+            tiles.tiff.predictor,
             tiles.shape[0],
             tuple(start for start, _ in tiles.window),
-            np.array(tiles.samples) * out.itemsize,
-            out.view(np.uint8).reshape(*out.shape, out.itemsize),
-            scratch,
+            np.array(tiles.samples),
+            bits,
+            blank((rows + 1, columns, tiles.tiff.samples), bits.dtype),
+            np.zeros(1, np.int64),
         )
     finally:
         library.libdeflate_free_decompressor(state)
 
 
 def _trimmed(tiles: Tiles) -> Tiles:
-    """Cut tiles down to size, if they are sound. GDAL would leave some of their cells unset."""
-    room = math.prod(tiles.tiff.tile) * tiles.tiff.samples * tiles.tiff.dtype.itemsize
-    pieces = []
-    for start, size in zip(tiles.starts.flat, tiles.sizes.flat, strict=True):
-        stream = zlib.decompressobj()
-        cells = stream.decompress(tiles.data[start : start + size], room + _PADDING)
-        if not stream.eof:
-            raise ValueError("a tile does not end where it should")
-        pieces.append(zlib.compress(cells[:room], 0))
-    sizes = np.reshape([len(piece) for piece in pieces], tiles.sizes.shape)
-    starts = sizes.cumsum().reshape(sizes.shape) - sizes
-    return replace(tiles, data=b"".join(pieces), starts=starts, sizes=sizes)
+    """Cut an image's only strip down to its rows. Some writers fill it out with more."""
+    room = math.prod(tiles.shape) * tiles.tiff.samples * tiles.tiff.dtype.itemsize
+    stream = zlib.decompressobj()
+    cells = stream.decompress(tiles.data, room + _PADDING)
+    data = zlib.compress(cells[:room], 0) if stream.eof else tiles.data
+    return replace(tiles, data=data, sizes=np.full((1, 1), len(data)))
 
 
 @cache
