@@ -13,7 +13,7 @@ _TOO_SHORT = 2
 def tiles(
     libdeflate: tuple[int, int],
     pieces: Array,
-    predictor: int,
+    predictor: int | None,
     height: int,
     corner: tuple[int, int],
     samples: Array,
@@ -38,7 +38,7 @@ def tiles(
     for down in range(pieces.shape[0]):
         for across in range(pieces.shape[1]):
             top, left = down * rows - corner[0], across * columns - corner[1]
-            direct = predictor == 1 and count == 1 and left == 0 and columns == out.shape[2]
+            direct = predictor is None and count == 1 and left == 0 and columns == out.shape[2]
             direct &= top >= 0 and top + rows <= out.shape[1]
             target = first + top * line if direct else spare
             source, size = pieces[down, across, 0], pieces[down, across, 1]
@@ -52,10 +52,12 @@ def tiles(
             start, stop = max(left, 0), min(left + columns, out.shape[2])
             for row in range(max(top, 0), 0 if direct else min(top + rows, out.shape[1])):
                 values = lines[row - top]
-                if predictor == 2:
-                    _add_up(values, count)
-                elif predictor == 3:
-                    values = _floats(values.view(np.uint8), count, lines[rows])
+                # For None, Numba leaves this out, and compiles sooner.
+                if predictor is not None:
+                    if predictor == 2:
+                        _add_up(values, count)
+                    else:
+                        values = _floats(values.view(np.uint8), count, lines[rows])
                 for band in range(len(samples)):
                     at = (start - left) * count + samples[band]
                     _pick(values[at:], count, out[band, row, start:stop])

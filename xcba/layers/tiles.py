@@ -57,7 +57,7 @@ def _inflate(library: ctypes.PyDLL, tiles: Tiles, out: Array) -> int:
         return inflate.tiles(
             (function, state),
             np.stack([starts, tiles.sizes], axis=-1),
-            tiles.tiff.predictor,
+            None if tiles.tiff.predictor == 1 else tiles.tiff.predictor,
             tiles.shape[0],
             tuple(start for start, _ in tiles.window),
             np.array(tiles.samples),
