@@ -63,28 +63,27 @@ def fit_together(
     Threads take it in `turn` to make the many short calls, or they would spend as long handing
     the GIL to and fro. Meanwhile the others sum over the sample, in a few long calls.
     """
-    found: list[XcbaError | None] = []
-    solved: list[tuple[Problem, Solution]] = []
-    base, rows, targets = backgrounds.effort.base, [], []
+    found: dict[int, Estimate | XcbaError] = {}
+    solved: dict[int, tuple[Problem, Solution]] = {}
+    base = backgrounds.effort.base
     with turn:
-        for presences in species:
+        for k, presences in enumerate(species):
             try:
                 problem = Problem(backgrounds, presences, settings)
-                solution = problem.solve(problem.loss(), problem.penalty(settings))
+                solved[k] = problem, problem.solve(problem.loss(), problem.penalty(settings))
             except XcbaError as error:
-                found.append(error)
-                continue
-            found.append(None)
-            solved.append((problem, solution))
-            targets.append(mean_to_match(problem, solution))
-            rows.append(np.zeros(len(base)))
-            rows[-1][problem.usable] = solution.alpha / problem.sd
-    scores = linear_scores([p.cells for p, _ in solved], base, np.array(rows)) if solved else []
-    sums = match_all(scores, targets, 1 + settings.gamma) if solved else []
-    each = zip(solved, zip(scores, sums, strict=True), strict=True)
-    with turn:
-        estimates = (conclude(*fitted, summed=summed) for fitted, summed in each)
-        return [error or next(estimates) for error in found]
+                found[k] = error
+        targets = [mean_to_match(*fitted) for fitted in solved.values()]
+        coef = np.zeros((len(solved), len(base)))
+        for row, (problem, solution) in zip(coef, solved.values(), strict=True):
+            row[problem.usable] = solution.alpha / problem.sd
+    if solved:
+        scores = linear_scores([problem.cells for problem, _ in solved.values()], base, coef)
+        sums = match_all(scores, targets, 1 + settings.gamma)
+        with turn:
+            for k, own, matched in zip(solved, scores, sums, strict=True):
+                found[k] = conclude(*solved[k], summed=(own, matched))
+    return [found[k] for k in sorted(found)]
 
 
 def fit_exactly(backgrounds: Backgrounds, presences: Cells, settings: Settings) -> Fitting:

@@ -81,46 +81,47 @@ def tilted(
 
 
 @kernel()
-def matched(held: Array, tops: Array, targets: Array, also: float, room: Array, out: Array) -> None:
-    """For each set of scores, find a t ≥ 0 whose tilted mean is its target.
+def _scale(
+    scores: int, weights: int, count: int, top: float, target: float, t: float, room: Array
+) -> tuple[float, float, float]:
+    """From a guess, find a t ≥ 0 whose tilted mean is the target.
 
-    A row of `held` is the scores' address, the weights' and their number. A row of `out` gets t,
-    K(t) and the effective size if there is such a t, and then K(`also`).
+    Give it, K(t) and the effective size, or NaNs.
+    """
+    low, high = 0.0, np.inf
+    if not target - top <= -1e-12 * (1 + abs(target)):
+        return np.nan, np.nan, np.nan
+    for _ in range(200):
+        level, mean, variance, third, size, slope = tilted(scores, weights, count, top, t, room)
+        low, high = (t, high) if mean < target else (low, t)
+        step = (target - mean) / variance if variance > 0 else np.inf
+        if abs(step) < 3e-3 * t and abs(step * third) < 0.01 * variance:
+            step *= 1 - step * third / (2 * variance)
+            level += step * (mean + step * (variance + step * third / 3) / 2)
+            return t + step, level, size * math.exp(step * slope)
+        # Newton's step for 1/(top - mean), which is near linear in t, whatever the tail.
+        step *= (top - mean) / (top - target)
+        t = t + step if low < t + step < high else min((low + high) / 2, 4 * t)
+    return np.nan, np.nan, np.nan
+
+
+@kernel()
+def matched(held: Array, tops: Array, targets: Array, also: float, room: Array, out: Array) -> None:
+    """Write a row for each set of scores: what `_scale` gives for its target, and then K(`also`).
+
+    A row of `held` is the scores' address, the weights' and their number.
     """
     for k in range(len(held)):
-        scores, weights, count, top, target = (
-            held[k, 0],
-            held[k, 1],
-            held[k, 2],
-            tops[k],
-            targets[k],
-        )
-        out[k, 3] = tilted(scores, weights, count, top, also, room)[0]
-        guess = 1.0
-        for whole in range(count <= 4 * _SKETCH, 2):
-            n, t, low, high, best = count if whole else _SKETCH, guess, 0.0, np.inf, top
-            for i in range(0 if whole else n):
-                best = max(best, element(scores, True, i)) if i else element(scores, True, i)
-            for _ in range(200 if target - best <= -1e-12 * (1 + abs(target)) else 0):
-                level, mean, variance, third, size, slope = tilted(
-                    scores, weights, n, best, t, room
-                )
-                low, high = (t, high) if mean < target else (low, t)
-                step = (target - mean) / variance if variance > 0 else np.inf
-                if abs(step) < 3e-3 * t and abs(step * third) < 0.01 * variance:
-                    step *= 1 - step * third / (2 * variance)
-                    level += step * (mean + step * (variance + step * third / 3) / 2)
-                    guess = t + step
-                    if whole:
-                        out[k, 0], out[k, 1], out[k, 2] = (
-                            guess,
-                            level,
-                            size * math.exp(step * slope),
-                        )
-                    break
-                # Newton's step for 1/(top - mean), which is near linear in t, whatever the tail.
-                step *= (best - mean) / (best - target)
-                t = t + step if low < t + step < high else min((low + high) / 2, 4 * t)
+        scores, weights, count, guess = held[k, 0], held[k, 1], held[k, 2], 1.0
+        if count > 4 * _SKETCH:
+            top = -np.inf
+            for i in range(_SKETCH):
+                top = max(top, element(scores, True, i))
+            rough = _scale(scores, weights, int(np.int64(_SKETCH)), top, targets[k], guess, room)[0]
+            guess = guess if math.isnan(rough) else rough
+        found = _scale(scores, weights, count, tops[k], targets[k], guess, room)
+        out[k, 0], out[k, 1], out[k, 2] = found
+        out[k, 3] = tilted(scores, weights, count, tops[k], also, room)[0]
 
 
 @kernel()

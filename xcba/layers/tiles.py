@@ -28,7 +28,7 @@ def decode_tiles(tiles: Tiles) -> Array:
     if not tiles.sizes.all():
         # GDAL knows what a tile that was never written holds.
         _by_gdal(replace(tiles, data=b"", sizes=np.zeros_like(tiles.sizes)), out)
-    # It is no second opinion on the others, as it does not always reach a tile's checksum.
+    # A faulty tile is not handed on to GDAL, which does not always reach its checksum.
     fault = _inflate(library, tiles, out)
     if fault == _TOO_LONG and tiles.tiff.tile == tiles.tiff.shape:
         fault = _inflate(library, _trimmed(tiles), out)

@@ -55,7 +55,7 @@ def write_cog(
         raise XcbaError(f"A GeoTIFF holds {_MOST_BANDS:,} bands, not {count:,}. Write to .zarr.")
     # A tile holds every band, so many bands call for small tiles.
     shape, tile = (count, lattice.y.size, lattice.x.size), 512 if count <= 16 else 128
-    tags, placed = _tags(data, lattice, dtype, tile)
+    tags, holds_crs = _tags(data, lattice, dtype, tile)
     layout, bands = Layout.of(data.data.chunks), np.arange(count).reshape(extra)
     with replacing(target, _SIDECARS) as draft, ExitStack() as stack:
         scratch = None
@@ -72,9 +72,9 @@ def write_cog(
             lay_out(stream, tags, [level.shape[1:] for level in levels], tiles)
         # Another writer may have finished meanwhile.
         target.refuse_existing(overwrite)
-    if lattice.crs and not placed:
+    if lattice.crs and not holds_crs:
         # GeoTIFF has no keys for some, such as a rotated pole. GDAL then looks beside the file.
-        with replacing(target.beside(_SIDECARS[0])) as draft:
+        with replacing(target.beside(".aux.xml")) as draft:
             text = f"<PAMDataset><SRS>{escape(lattice.crs)}</SRS></PAMDataset>\n"
             Path(draft).write_text(text, "utf-8")
 
@@ -98,9 +98,9 @@ def _tags(data: xr.DataArray, lattice: Lattice, dtype: np.dtype, tile: int) -> t
             raster.update_tags(xcba_map="yes")
             raster.descriptions = names
         with memory.open() as raster:
-            placed = bool(raster.crs)
+            holds_crs = bool(raster.crs)
         header = memory.read()
-    return next(directories(lambda start, size: header[start : start + size])), placed
+    return next(directories(lambda start, size: header[start : start + size])), holds_crs
 
 
 def _tiles(levels: Sequence[Level]) -> Generator[bytes, None, None]:
