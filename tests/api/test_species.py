@@ -23,8 +23,9 @@ def test_each_species_equals_its_own_fit(cube, community, models):
 
 @pytest.mark.parametrize("method", ["rgm", "fisher"])
 @pytest.mark.parametrize("biased", [False, True])
-@pytest.mark.parametrize("size", [501, 3001])
-@pytest.mark.filterwarnings("ignore:.*effective cells")
+@pytest.mark.parametrize(
+    "size", [3001, pytest.param(501, marks=pytest.mark.filterwarnings("ignore:.*effective cells"))]
+)
 def test_species_fitted_in_a_batch_equal_their_own_fits(cube, community, method, biased, size):
     options = {"method": method, "sample_size": size, "bias": cube.bio2 * 1 if biased else None}
     with pytest.warns(XcbaWarning, match="dodo"):

@@ -39,7 +39,7 @@ COMMON = {
     "bands by pixel": DEFLATE | TILES | {"count": 3, "interleave": "pixel", "predictor": 2},
     "float bands by bytes": DEFLATE | {"count": 3, "predictor": 3, "blockysize": 7},
     "differenced bytes": DEFLATE | {"dtype": "uint8", "nodata": 255, "predictor": 2, "count": 2},
-    "differenced long integers": DEFLATE | TILES | {"dtype": "int32", "predictor": 2},
+    "differenced 32-bit integers": DEFLATE | TILES | {"dtype": "int32", "predictor": 2},
     "bands apart": DEFLATE | {"count": 3, "interleave": "band", "blockysize": 7},
     "LZW bands by pixel": {"compress": "lzw", "count": 2, "predictor": 3, "blockysize": 9},
     "LZW colours": TILES | {"compress": "lzw", "count": 3, "dtype": "uint8", "nodata": 255},

@@ -4,6 +4,7 @@ import zipfile
 
 import geopandas
 import pandas as pd
+import pyogrio
 import pytest
 
 from xcba import XcbaError, XcbaWarning, limits, read_records
@@ -133,7 +134,10 @@ def test_a_kmz_with_nested_folders_and_a_path(tmp_path, monkeypatch):
     document = kml(("river", mark("Point", "20.5,30.25,9") + inner), ("walk", walk))
     path = zipped(tmp_path / "r.kmz", {"../doc.kml": document, "files/readme.txt": "icons"})
     with pytest.warns(XcbaWarning, match="1 paths or areas in folders 'walk'"):
-        found = read_records(path).sort_values("x")
+        found = read_records(path)
+    if "LIBKML" not in pyogrio.list_drivers():
+        # GDAL's other KML driver lists an inner folder first.
+        found = found[::-1]
     assert found[["x", "y"]].to_numpy().tolist() == PLACES
     assert list(found.folder) == ["river", "pools"]
     assert not (tmp_path.parent / "doc.kml").exists()

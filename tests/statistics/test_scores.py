@@ -29,4 +29,5 @@ def test_the_scale_gives_the_target_mean(target):
     q = softmax(scale * scores)
     assert level == pytest.approx(logsumexp(scale * scores, b=spread.weights), abs=1e-9)
     assert effective == pytest.approx(1 / (q @ q), rel=1e-3)
-    assert beyond is None and at_one == spread.log_total(1.0)
+    assert at_one == pytest.approx(logsumexp(scores, b=spread.weights), abs=1e-9)
+    assert beyond is None
