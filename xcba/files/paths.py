@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, TypeGuard
 from urllib.parse import parse_qsl
@@ -26,6 +27,16 @@ _aws_seen: list[str | None] = []
 _retired: list[object] = []
 # GDAL's name for a part of an HDF5 file holds "://" too, but after a quoted path.
 _SCHEME = re.compile(r'([^"]*?)://')
+
+
+# Every read of a chunk asks for these two.
+_shown = lru_cache(1024)(redact)
+
+
+@lru_cache(1024)
+def _protocol(url: str) -> str:
+    scheme = found[1] if (found := _SCHEME.match(url)) else "file"
+    return _ALIASES.get(scheme, scheme)
 
 
 def is_path(value: object) -> TypeGuard[PathLike]:
@@ -53,13 +64,12 @@ class Location:
         return Location(address.rstrip("/") + mark + query, dict(options or {}))
 
     def __repr__(self) -> str:
-        return redact(self.url).partition("?")[0] if self.query else redact(self.url)
+        return _shown(self.url).partition("?")[0] if self.query else _shown(self.url)
 
     @property
     def protocol(self) -> str:
         """The URL's scheme in its usual spelling, or ``"file"``."""
-        scheme = found[1] if (found := _SCHEME.match(self.url)) else "file"
-        return _ALIASES.get(scheme, scheme)
+        return _protocol(self.url)
 
     @property
     def web(self) -> bool:
@@ -106,6 +116,9 @@ class Location:
             return fsspec.filesystem("file"), Path(self.url).as_posix()
         if self.protocol in CLOUD:
             require(CLOUD[self.protocol], "cloud", f"Reaching {self}")
+        if self.web:
+            # There is no chain of protocols to look for, which would cost as much as a request.
+            return fsspec.filesystem(self.protocol, **self.options), self.url
         if self.protocol == "s3":
             _follow_environment()
         fs, path = fsspec.core.url_to_fs(self.url, **self.options)

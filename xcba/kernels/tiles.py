@@ -22,8 +22,11 @@ from xcba.kernels.simd import (
 )
 
 TILE = 1024
-# Cells of a tile whose products are summed at a time, so that they stay in the nearest cache.
-_NEAR = 128
+# Cells that are kept or left out together: a cache line of float32.
+_LINE = 16
+# Cells of a tile whose products are summed at a time. Wide vectors need every row in the nearest
+# cache; narrow ones need only four, and gain from longer loops.
+_NEAR = 128 if LANES == 8 else 512
 # Tiles between moves of the centre to the running mean.
 _RECENTRE = 64
 # Columns of products summed at a time. Machines with narrower vectors have half the registers.
@@ -49,10 +52,10 @@ def extremes(layers: int) -> Array:
 def _stretch(
     address: int, wide: bool, start: int, n: int, tile: Array, row: int
 ) -> tuple[int | np.int64, bool]:
-    """Locate n values in whole vectors. A ragged end is copied to a row and padded with NaN."""
-    if n % LANES == 0:
+    """Locate n values in whole lines. A ragged end is copied to a row and padded with NaN."""
+    if n % _LINE == 0:
         return address + start * (8 if wide else 4), wide
-    for i in range(n + LANES - n % LANES):
+    for i in range(n + _LINE - n % _LINE):
         tile[row, i] = element(address, wide, start + i) if i < n else np.nan
     return np.int64(tile.ctypes.data) + row * tile.strides[0], True
 
@@ -61,7 +64,7 @@ def _stretch(
 def _screen(source: int, wide: bool, n: int, roots: int) -> int:
     """Zero the roots where a layer is missing, and count those that are left."""
     zero, count = splat(0), splat(0)
-    for i in range(0, n, LANES):
+    for i in range(0, n + -n % _LINE, LANES):
         value = doubles(source, i) if wide else singles(source, i)
         root = pick(magnitude(value), splat(HUGE), doubles(roots, i), zero)
         store(roots, i, root)
@@ -81,20 +84,23 @@ def _centre(
     ends: int,
     trial: int,
 ) -> bool:
-    """Write √w (x - middle) of the live vectors, and the widened range.
+    """Write √w (x - middle) of the live lines, and the widened range.
 
     Say whether no value that has a root is missing.
     """
     zero, size, centre = splat(0), splat(0), splat(middle)
     low, high = doubles(ends, 0), doubles(ends, LANES)
     stand_in, itemsize = low, 8 if wide else 4
-    for i in range(0, length, LANES):
-        at, root = int(element(live, True, i // LANES)), doubles(roots, i)
-        prefetch(source + (at + TILE) * itemsize)
-        value = pick(zero, root, doubles(source, at) if wide else singles(source, at), stand_in)
-        low, high = pick(value, low, value, low), pick(high, value, value, high)
-        size = fma(value, value, size)
-        store(row, i, (value - centre) * root)
+    for line in range(length // _LINE):
+        at, squares = source + int(element(live, True, line)) * itemsize, zero
+        prefetch(at + TILE * itemsize)
+        for k in range(_LINE // LANES):
+            i, root = k * LANES, doubles(roots, line * _LINE + k * LANES)
+            value = pick(zero, root, doubles(at, i) if wide else singles(at, i), stand_in)
+            low, high = pick(value, low, value, low), pick(high, value, value, high)
+            squares = fma(value, value, squares)
+            store(row, line * _LINE + i, (value - centre) * root)
+        size = size + squares
     store(trial, 0, low)
     store(trial, LANES, high)
     return total(size) < HUGE * HUGE
@@ -113,7 +119,7 @@ def fill(
 ) -> tuple[int, int | np.int64]:
     """Fill a tile with √w (x - centre), a row a layer, then a row of √w.
 
-    The tile's last row holds the n cells' √w, and the one before is scratch. Vectors with no
+    The tile's last row holds the n cells' √w, and the one before is scratch. Lines with no
     valid cell are left out, and other invalid cells become zero. Most layers share their gaps,
     so only the first is screened unless another turns out to differ.
 
@@ -130,10 +136,14 @@ def fill(
             if not count:
                 return 0, 0
         whole, at, length = True, 0, np.int64(0)
-        for i in range(0, n, LANES):
-            store(roots, length, doubles(given, i))
-            tile[-2, length // LANES] = i
-            length += LANES * (total(doubles(given, i)) > 0)
+        for i in range(0, n, _LINE):
+            weight = splat(0)
+            for k in range(_LINE // LANES):
+                root = doubles(given, i + k * LANES)
+                store(roots, length + k * LANES, root)
+                weight = weight + root
+            tile[-2, length // _LINE] = i
+            length += _LINE * (total(weight) > 0)
         while fresh and tile[-1, at] == 0:
             at += 1
         for j in range(p):
@@ -164,9 +174,10 @@ def _products(first: int, stride: int, start: int, stop: int, size: int, sums: i
     """
     step, column = stride // 8, 8 * LANES * size
     for a in range(0, size, 4):
-        for b in range(0, a + 4, _ACROSS):
-            ours, theirs, at = first + a * stride, first + b * stride, sums + b * column
-            at += 8 * LANES * a
+        ours = first + a * stride
+        _triangle(ours, step, start, stop, sums + a * (column + 8 * LANES), column)
+        for b in range(0, a, _ACROSS):
+            theirs, at = first + b * stride, sums + b * column + 8 * LANES * a
             s0, s1 = _taken(at), _taken(at + column)
             s2, s3 = (
                 (_taken(at + 2 * column), _taken(at + 3 * column)) if _ACROSS == 4 else (s0, s1)
@@ -184,6 +195,24 @@ def _products(first: int, stride: int, start: int, stop: int, size: int, sums: i
             if _ACROSS == 4:
                 _put(at + 2 * column, s2)
                 _put(at + 3 * column, s3)
+
+
+@kernel(inner=True)
+def _triangle(ours: int, step: int, start: int, stop: int, at: int, column: int) -> None:
+    """Add the products of four rows with each other, each pair once."""
+    s0, s1 = _taken(at), _taken(at + column)
+    s2, s3 = _taken(at + 2 * column), _taken(at + 3 * column)
+    for i in range(start, stop, LANES):
+        a0, a1 = doubles(ours, i), doubles(ours, i + step)
+        a2, a3 = doubles(ours, i + 2 * step), doubles(ours, i + 3 * step)
+        s0 = _add(a0, a0, a1, a2, a3, s0)
+        s1 = s1[0], fma(a1, a1, s1[1]), fma(a1, a2, s1[2]), fma(a1, a3, s1[3])
+        s2 = s2[0], s2[1], fma(a2, a2, s2[2]), fma(a2, a3, s2[3])
+        s3 = s3[0], s3[1], s3[2], fma(a3, a3, s3[3])
+    _put(at, s0)
+    _put(at + column, s1)
+    _put(at + 2 * column, s2)
+    _put(at + 3 * column, s3)
 
 
 @kernel(inner=True)
@@ -257,7 +286,7 @@ def accumulate(
             source = np.int64(roots.ctypes.data)
             if each > 1:
                 source = _stretch(source, each > 1, row * width + column, n, tile, len(tile) - 1)[0]
-            for i in range(0, n, LANES):
+            for i in range(0, n + -n % _LINE, LANES):
                 store(target, i, doubles(source, i) if each > 1 else splat(roots[row, 0]))
             count, length = fill(address, wide, row * width + column, n, valid, centre, ends, tile)
             if count:

@@ -67,7 +67,7 @@ class Cells:
     @staticmethod
     def lowest(parts: Sequence["Cells"], count: int) -> "Cells":
         """Keep the `count` cells of lowest id, which are a uniform sample of them all."""
-        cells = Cells.concat(Cells.pruned(parts, count))
+        cells = Cells.concat(parts)
         return cells.take(np.argsort(cells.id)[:count])
 
     @staticmethod
