@@ -2,8 +2,13 @@ import io
 import sys
 import threading
 
+import dask.array as da
 import pytest
+from dask.callbacks import Callback
+from dask.diagnostics import ProgressBar
 
+import xcba
+from xcba.cli import main
 from xcba.layers.progress import progress_bar, shows_progress, tick
 
 
@@ -18,6 +23,17 @@ class Terminal(io.StringIO):
     def write(self, text):
         self.drawn.set()
         return super().write(text)
+
+
+@pytest.fixture(autouse=True)
+def no_callback_is_left(monkeypatch):
+    monkeypatch.setattr(Callback, "active", set())
+
+
+def terminal(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", screen := Terminal())
+    monkeypatch.setattr("xcba.layers.progress._DELAY", 0)
+    return screen
 
 
 def test_a_long_call_with_nothing_to_count_shows_the_time(monkeypatch):
@@ -49,3 +65,49 @@ def test_a_notebook_sees_the_work_in_memory(model, monkeypatch):
     monkeypatch.setattr("xcba.layers.progress._DELAY", 0)
     model.cross_validate(2)
     assert "Cross-validating" in screen.getvalue()
+
+
+def test_computing_a_map_counts_its_tasks(model, cube, monkeypatch):
+    screen = terminal(monkeypatch)
+    lazy = model.predict(cube)
+    lazy.compute()
+    assert "Computing: 100%" in screen.getvalue()
+    screen.truncate(0)
+    lazy.mean().compute()
+    assert "Computing: 100%" in screen.getvalue()
+
+
+def test_only_a_bare_compute_of_xcbas_work_is_counted(model, cube, monkeypatch, tmp_path):
+    screen = terminal(monkeypatch)
+    lazy = model.predict(cube)
+    da.ones(8, chunks=2).sum().compute()
+    xcba.write(lazy, tmp_path / "quiet.zarr", progress=False)
+    xcba.write(lazy, tmp_path / "shown.zarr")
+    with ProgressBar(out=io.StringIO()):
+        lazy.compute()
+    assert "Writing" in screen.getvalue()
+    assert "Computing" not in screen.getvalue()
+
+
+def test_a_compute_that_fails_closes_its_bar_unfilled(model, cube, monkeypatch):
+    screen = terminal(monkeypatch)
+    lazy = model.predict(cube).data
+    with pytest.raises(ZeroDivisionError):
+        lazy.map_blocks(lambda _: 1 / 0, meta=lazy._meta).compute()
+    assert "Computing" in screen.getvalue()
+    assert "Computing: 100%" not in screen.getvalue()
+    lazy.compute()
+    assert "Computing: 100%" in screen.getvalue()
+
+
+def test_dask_is_left_alone_where_nobody_is_looking(model, cube):
+    model.predict(cube).compute()
+    assert not Callback.active
+
+
+@pytest.mark.parametrize(("flags", "shown"), [([], True), (["--no-progress"], False)])
+def test_a_command_can_be_silenced(cube, monkeypatch, tmp_path, flags, shown):
+    cube.to_zarr(store := tmp_path / "cube.zarr", consolidated=False)
+    screen = terminal(monkeypatch)
+    assert main(["inspect", str(store), *flags]) == 0
+    assert bool(screen.getvalue()) == shown

@@ -12,6 +12,7 @@ from xcba.cli import atlas, commands, inspection
 from xcba.cli.arguments import FLAGS, parse
 from xcba.cli.outputs import Result
 from xcba.errors import XcbaError, XcbaWarning, describe, failures, redact
+from xcba.layers.progress import progress_bar
 
 _COMMANDS = {
     "inspect": inspection.inspect,
@@ -50,6 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: Namespace) -> Result:
     with ExitStack() as stack:
+        if args.progress is False:
+            # This also silences the steps that take no such keyword.
+            stack.enter_context(progress_bar("command", args.command, None, False))
         if args.scheduler:
             from distributed import Client
 

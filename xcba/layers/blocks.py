@@ -19,6 +19,7 @@ from numpy.typing import DTypeLike
 from xcba.arrays import Array
 from xcba.errors import failures
 from xcba.layers.ahead import BLOCKS_AHEAD, at_work, fetched_together
+from xcba.layers.computing import watch_computing
 from xcba.layers.progress import progress_bar, tick
 from xcba.statistics.threads import serial_blas
 
@@ -95,6 +96,7 @@ def per_block(
     With no arrays, `chunks` give the shape. A step that `waits`, on a network or to write,
     does not count as taking a core. `fetch` is the same step with the waiting apart from the work.
     """
+    watch_computing()
     token = tokenize(step)
     name = f"{label}-{tokenize(token, [a.name for a in arrays], dtype, chunks, new_axis)}"
     meta = np.empty((0,) * len(chunks or arrays[0].chunks), dtype)

@@ -24,6 +24,17 @@ _bars: dict[str, "tqdm"] = {}
 _outer: ContextVar[tuple[float, bool] | None] = ContextVar("outer", default=None)
 
 
+def is_watched() -> bool:
+    """Say whether standard error is a terminal or a notebook."""
+    notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def within_a_call() -> bool:
+    """Say whether a step that shows its own progress, or was told not to, is under way."""
+    return _outer.get() is not None
+
+
 def tick(channel: str) -> None:
     """Report one finished block, from inside a task."""
     if (get_worker := getattr(sys.modules.get("distributed"), "get_worker", None)) is not None:
@@ -42,13 +53,11 @@ def progress_bar(
     A step inside another borrows its line, and counts the delay from the outer one's start.
     """
     start, silent = (outer := _outer.get()) or (time.monotonic(), False)
-    notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
     with ExitStack() as stack:
         stack.callback(_outer.reset, _outer.set((start, silent or show is False)))
         # Steps that run side by side in threads would fight over the line.
         aside = outer is None and _bars and threading.current_thread() != threading.main_thread()
-        if not (watched and not silent and not aside if show is None else show):
+        if not (is_watched() and not silent and not aside if show is None else show):
             yield
             return
         from tqdm import tqdm
