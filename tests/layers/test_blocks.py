@@ -13,7 +13,8 @@ import xcba
 from tests.helpers import assert_same_fit, write_layers
 from xcba.files.chunks import ChunkFiles
 from xcba.layers import absent
-from xcba.layers.ahead import BLOCKS_AHEAD, at_work, fetched_together
+from xcba.layers.ahead import BLOCKS_AHEAD, fetched_together
+from xcba.layers.cores import at_work
 from xcba.scan.reduction import Scan
 from xcba.store import inputs
 

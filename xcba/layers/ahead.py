@@ -1,14 +1,12 @@
 """Keep many requests under way, and keep fetched blocks compressed until a core is free."""
 
 import os
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
-from dask.system import CPU_COUNT
+from xcba.layers.cores import shared_out
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -28,30 +26,9 @@ def at_once(request: Callable[[U], T], items: Iterable[U], *, local: bool) -> li
 
 def fetched_together(fetches: Sequence[Callable[[], Callable[[], T]]]) -> tuple[T, ...]:
     """Make all the fetches at once. Each gives a function that decodes what it got."""
-    waiting = at_once(lambda fetch: fetch(), fetches, local=False)
-    with at_work(in_turn=True):
-        return tuple(waiting.pop(0)() for _ in fetches)
-
-
-@contextmanager
-def at_work(*, in_turn: bool = False) -> Iterator[None]:
-    """Count a core as taken. Work on a block that is decoded already never waits for its turn."""
-    freed, busy = _cores(os.getpid())
-    with freed:
-        if in_turn:
-            freed.wait_for(lambda: len(busy) < CPU_COUNT)
-        busy.append(None)
-    try:
-        yield
-    finally:
-        with freed:
-            busy.pop()
-            freed.notify()
-
-
-@cache
-def _cores(_process: int) -> tuple[threading.Condition, list[None]]:
-    return threading.Condition(), []
+    fetched = at_once(lambda fetch: fetch(), fetches, local=False)
+    # Each layer's bytes are let go once it is decoded.
+    return shared_out((fetched.pop(0) for _ in fetches), in_turn=True)
 
 
 @cache

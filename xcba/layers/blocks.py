@@ -18,8 +18,9 @@ from numpy.typing import DTypeLike
 
 from xcba.arrays import Array
 from xcba.errors import failures
-from xcba.layers.ahead import BLOCKS_AHEAD, at_work, fetched_together
+from xcba.layers.ahead import BLOCKS_AHEAD, fetched_together
 from xcba.layers.computing import watch_computing
+from xcba.layers.cores import all_cores, at_work, shared_out
 from xcba.layers.progress import progress_bar, tick
 from xcba.statistics.threads import serial_blas
 
@@ -165,7 +166,7 @@ def _cut(cuts: dict, name: str, fetch: _Fetch, index: Index) -> Callable[[], obj
 
 def _read(box: _Box[list[_Source]], block_id: Index) -> tuple[object, ...]:
     if all(kind == _LOCAL for _, kind in box.content):
-        return tuple(fetch(block_id)() for fetch, _ in box.content)
+        return shared_out(fetch(block_id) for fetch, _ in box.content)
     return fetched_together([partial(fetch, block_id) for fetch, _ in box.content])
 
 
@@ -259,7 +260,8 @@ def result_of(graph: da.Array, writes: bool = False) -> _Box:
         return graph.compute()[0]
     kinds = {name.rpartition("-")[0] for name in graph.dask.layers} & {_LOCAL, _AHEAD, _REMOTE}
     threads = CPU_COUNT + (BLOCKS_AHEAD if kinds == {_AHEAD} else _LOCAL not in kinds)
-    if not writes:
-        return graph.compute(num_workers=threads)[0]
-    with ThreadPoolExecutor(threads) as pool:
-        return graph.compute(pool=pool)[0]
+    with all_cores():
+        if not writes:
+            return graph.compute(num_workers=threads)[0]
+        with ThreadPoolExecutor(threads) as pool:
+            return graph.compute(pool=pool)[0]
