@@ -1,3 +1,5 @@
+import multiprocessing
+import sys
 import threading
 from contextlib import ExitStack
 
@@ -67,3 +69,17 @@ def test_a_borrowed_cores_error_is_raised():
 
     with all_cores(), pytest.raises(OSError, match="damaged"):
         shared_out([make] * 3)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forking is not safe there")
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_a_forked_child_can_make_a_pass_of_its_own(cube):
+    def count():
+        return cube.cba.summarize().background.n_cells
+
+    cells = count()
+    child = multiprocessing.get_context("fork").Process(target=lambda: sys.exit(count() != cells))
+    child.start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0

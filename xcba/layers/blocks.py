@@ -20,7 +20,7 @@ from xcba.arrays import Array
 from xcba.errors import failures
 from xcba.layers.ahead import BLOCKS_AHEAD, fetched_together
 from xcba.layers.computing import watch_computing
-from xcba.layers.cores import all_cores, at_work, shared_out
+from xcba.layers.cores import all_cores, at_work, own_threads, shared_out
 from xcba.layers.progress import progress_bar, tick
 from xcba.statistics.threads import serial_blas
 
@@ -262,6 +262,6 @@ def result_of(graph: da.Array, writes: bool = False) -> _Box:
     threads = CPU_COUNT + (BLOCKS_AHEAD if kinds == {_AHEAD} else _LOCAL not in kinds)
     with all_cores():
         if not writes:
-            return graph.compute(num_workers=threads)[0]
+            return graph.compute(pool=own_threads(threads))[0]
         with ThreadPoolExecutor(threads) as pool:
             return graph.compute(pool=pool)[0]

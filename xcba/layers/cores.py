@@ -1,4 +1,4 @@
-"""Count the cores at work, so that a block waits for one or borrows those that are idle."""
+"""A pass's threads, and the cores at work: a block waits for one, or borrows idle ones."""
 
 import os
 import threading
@@ -13,6 +13,7 @@ from typing import TypeVar
 from dask.system import CPU_COUNT
 
 T = TypeVar("T")
+_caller = threading.local()
 
 
 @dataclass
@@ -28,6 +29,14 @@ class _Cores:
 @cache
 def _cores(_process: int) -> _Cores:
     return _Cores(ThreadPoolExecutor(CPU_COUNT, "xcba-helper"))
+
+
+def own_threads(count: int) -> ThreadPoolExecutor:
+    """Give the calling thread a pool that lasts. In a forked child, Dask's would never answer."""
+    pools = vars(_caller).setdefault("pools", {})
+    if (key := (os.getpid(), count)) not in pools:
+        pools[key] = ThreadPoolExecutor(count, "xcba-pass")
+    return pools[key]
 
 
 @contextmanager
