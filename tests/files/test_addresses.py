@@ -165,3 +165,10 @@ def test_a_password_with_an_at_opens_a_geotiff_and_reaches_no_log(web, cube, cap
     with pytest.raises(XcbaError):
         xcba.open_layers(f"{url}/b.tif")
     assert "HTTP response code" in caplog.text and SECRET not in caplog.text
+
+
+def test_options_may_be_given_by_protocol(web):
+    (web.root / "a.csv").write_text("x,y\n1.5,2.5\n")
+    options = {"http": {"headers": {"X-Project": "frogs"}}}
+    assert len(xcba.read_records(f"{web.url}/a.csv", storage_options=options)) == 1
+    assert web.headers["X-Project"] == "frogs"

@@ -23,6 +23,7 @@ _AWS = (
     *("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_PROFILE", "AWS_DEFAULT_PROFILE"),
     *("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_DEFAULT_REGION"),
 )
+_PLAIN = {"headers", "params", "raise_for_status", "timeout"}
 _aws_seen: list[str | None] = []
 _retired: list[object] = []
 # GDAL's name for a part of an HDF5 file holds "://" too, but after a quoted path.
@@ -116,8 +117,8 @@ class Location:
             return fsspec.filesystem("file"), Path(self.url).as_posix()
         if self.protocol in CLOUD:
             require(CLOUD[self.protocol], "cloud", f"Reaching {self}")
-        if self.web:
-            # There is no chain of protocols to look for, which would cost as much as a request.
+        if self.web and self.options.keys() <= _PLAIN:
+            # fsspec's search for chained protocols and their options would slow every request.
             return fsspec.filesystem(self.protocol, **self.options), self.url
         if self.protocol == "s3":
             _follow_environment()
