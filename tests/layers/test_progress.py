@@ -1,7 +1,9 @@
 import io
 import sys
 import threading
+from types import SimpleNamespace
 
+import dask
 import dask.array as da
 import pytest
 from dask.callbacks import Callback
@@ -9,6 +11,7 @@ from dask.diagnostics import ProgressBar
 
 import xcba
 from xcba.cli import main
+from xcba.layers.parallel import in_parallel
 from xcba.layers.progress import progress_bar, shows_progress, tick
 
 
@@ -111,3 +114,29 @@ def test_a_command_can_be_silenced(cube, monkeypatch, tmp_path, flags, shown):
     screen = terminal(monkeypatch)
     assert main(["inspect", str(store), *flags]) == 0
     assert bool(screen.getvalue()) == shown
+
+
+def test_a_map_made_within_a_compute_does_not_hide_the_users_bar(model, cube, monkeypatch):
+    screen = terminal(monkeypatch)
+    lazy = model.predict(cube)
+    dask.delayed(lambda: model.predict(cube).shape)().compute()
+    with ProgressBar(out=io.StringIO()):
+        lazy.compute()
+    assert "Computing" not in screen.getvalue()
+
+
+def test_standard_error_need_only_be_able_to_write(model, cube, monkeypatch):
+    terminal(monkeypatch)
+    lazy = model.predict(cube)
+    monkeypatch.setattr(sys, "stderr", SimpleNamespace(write=len))
+    assert lazy.compute().equals(model.predict(cube))
+
+
+def test_silence_reaches_steps_in_other_threads(monkeypatch):
+    def step(name):
+        with progress_bar(name, "Inner", 1, None):
+            tick(name)
+
+    screen = terminal(monkeypatch)
+    shows_progress("Outer")(lambda progress: in_parallel(step, "ab"))(progress=False)
+    assert not screen.getvalue()

@@ -7,6 +7,7 @@ calls none, and has its dashboard.
 import threading
 from collections.abc import Mapping
 from contextlib import ExitStack
+from weakref import WeakValueDictionary
 
 from dask.callbacks import Callback
 
@@ -20,14 +21,15 @@ class _Computing(Callback):
 
     def __init__(self) -> None:
         super().__init__()
-        # Dask puts this set aside while it computes.
-        self.among: set = set()
+        # The sets that this was put in. While Dask computes, another stands in for its own.
+        self.among: WeakValueDictionary[int, set] = WeakValueDictionary()
         self._open: list[tuple[Mapping, ExitStack]] = []
 
     def _start_state(self, graph: Mapping, state: Mapping) -> None:
         aside = threading.current_thread() != threading.main_thread() or within_a_call()
         # Any other callback is likely to be the user's own bar.
-        if aside or len(self.among) > 1 or not any("xcba-" in str(key) for key in graph):
+        rivals = any(len(callbacks() or ()) > 1 for callbacks in self.among.valuerefs())
+        if aside or rivals or not any("xcba-" in str(key) for key in graph):
             return
         stack, tasks = ExitStack(), len(state["ready"]) + len(state["waiting"])
         self._open.append((state, stack))
@@ -57,4 +59,4 @@ def watch_computing() -> None:
     """Have Dask report to xcba from now on, if somebody is looking."""
     if is_watched():
         _computing.register()
-        _computing.among = Callback.active
+        _computing.among[id(Callback.active)] = Callback.active

@@ -8,6 +8,7 @@ from typing import TypeVar
 from dask.system import CPU_COUNT
 
 from xcba.errors import XcbaError
+from xcba.layers.progress import as_silent_as_here
 from xcba.statistics.threads import serial_blas
 
 T = TypeVar("T")
@@ -35,7 +36,7 @@ def in_parallel(
         if nested or (threads := min(len(items), threads, CPU_COUNT)) <= 1:
             return list(map(call, items))
         with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(call, items))
+            return list(pool.map(as_silent_as_here(call), items))
 
 
 def all_in_parallel(

@@ -27,12 +27,26 @@ _outer: ContextVar[tuple[float, bool] | None] = ContextVar("outer", default=None
 def is_watched() -> bool:
     """Say whether standard error is a terminal or a notebook."""
     notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return notebook or (sys.stderr is not None and sys.stderr.isatty())
+    # Standard error may be None, closed, or any object that can write.
+    with suppress(AttributeError, ValueError):
+        return notebook or sys.stderr.isatty()
+    return False
 
 
 def within_a_call() -> bool:
     """Say whether a step that shows its own progress, or was told not to, is under way."""
     return _outer.get() is not None
+
+
+def as_silent_as_here(function: Callable[P, R]) -> Callable[P, R]:
+    """Carry ``progress=False`` into other threads, which inherit nothing."""
+    silent = (outer := _outer.get()) is not None and outer[1]
+
+    def quiet(*args: P.args, **keywords: P.kwargs) -> R:
+        with progress_bar("", "", None, False):
+            return function(*args, **keywords)
+
+    return quiet if silent else function
 
 
 def tick(channel: str) -> None:
