@@ -138,6 +138,28 @@ def test_tables_that_run_past_the_first_request(web, no_gdal_reads):
         np.testing.assert_array_equal(cells(xcba.open_layers(place)), expected)
 
 
+@pytest.mark.parametrize("big", ["no", "yes"])
+@pytest.mark.parametrize(
+    ("shape", "moved", "requests"),
+    [((20_000, 40), False, 2), ((600, 600), True, 2), ((20_000, 40), True, 3)],
+)
+def test_no_byte_of_a_long_or_late_header_is_asked_for_twice(web, shape, moved, requests, big):
+    write(path := web.root / "a & b.tif", shape, blockysize=1, bigtiff=big, **DEFLATE)
+    if moved:
+        with rasterio.open(path, "r+") as raster:
+            raster.scales, raster.offsets, raster.units = (0.5,), (3.0,), ("mm",)
+            raster.descriptions, raster.crs = ("rain",), rasterio.CRS.from_epsg(4269)
+    starts = []
+    web.fault = lambda name, start: starts.append(start)
+    layers = xcba.open_layers(f"{web.url}/{path.name}")
+    stops = np.add(starts, web.sent)
+    assert len(starts) == requests and (starts[1:] >= stops[:-1]).all()
+    assert layers.compute().identical(xcba.open_layers(path).compute())
+    assert list(layers) == ["rain" if moved else "a & b"]
+    expected = by_gdal(path) * 0.5 + 3 if moved else by_gdal(path)
+    np.testing.assert_allclose(cells(layers), expected, rtol=1e-6)
+
+
 @pytest.fixture
 def apart(tmp_path, monkeypatch):
     """A server in a process of its own, since GDAL holds the GIL while it looks for a mask.

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 TIFFS = (".tif", ".tiff")
 # What GDAL reads beside a remote TIFF, apart from a world file.
 SIDECARS = (".aux.xml", ".msk")
+# How the name of a raster from `open_header` starts.
+HEADER_ONLY = "/vsisparse/"
 _VSI = {"s3": "/vsis3/", "gs": "/vsigs/", "az": "/vsiaz/"}
 # GDAL would wait for ever on a connection that has stalled.
 _TIMEOUTS = {
@@ -56,6 +58,10 @@ _FIRST_BYTE = (
     '<VRTDataset rasterXSize="1" rasterYSize="1"><GeoTransform>0,2,0,0,0,-2</GeoTransform>'
     '<VRTRasterBand dataType="Byte" subClass="VRTRawRasterBand"><SourceFilename>{}</SourceFilename>'
     "</VRTRasterBand></VRTDataset>"
+)
+_REGION = (
+    "<SubfileRegion><Filename>{}</Filename><DestinationOffset>{}</DestinationOffset>"
+    "<SourceOffset>{}</SourceOffset><RegionLength>{}</RegionLength></SubfileRegion>"
 )
 
 
@@ -117,6 +123,28 @@ def open_bytes(data: bytes, place: Location) -> Iterator["DatasetReader"]:
         memory.open(driver="GTiff") as raster,
     ):
         yield raster
+
+
+@contextmanager
+def open_header(pages: dict[int, bytes], place: Location) -> Iterator["DatasetReader"]:
+    """Open a TIFF from the stretches that hold its header, by their starts. Read no cells of it."""
+    import rasterio
+    from rasterio.session import DummySession
+
+    with (
+        rasterio.Env(session=DummySession(), GDAL_NUM_THREADS="1"),
+        rasterio.MemoryFile(b"".join(pages.values())) as held,
+    ):
+        regions, within = "", 0
+        for start, page in pages.items():
+            regions += _REGION.format(held.name, start, within, len(page))
+            within += len(page)
+        plan = f"<VSISparseFile>{regions}</VSISparseFile>".encode()
+        with (
+            rasterio.MemoryFile(plan, filename=place.name.name) as sparse,
+            rasterio.open(HEADER_ONLY + sparse.name, driver="GTiff", sharing=False) as raster,
+        ):
+            yield raster
 
 
 def _without_secrets(record: logging.LogRecord) -> bool:

@@ -50,11 +50,11 @@ def _proxied(place: Location) -> bool:
     return not proxy_bypass(urlsplit(place.url).hostname or "")
 
 
-def first_look(place: Location, opening: str) -> tuple[Tiff | None, bytes | None]:
-    """Describe a common TIFF. Give also a remote one's start, if that says all there is to say.
+def first_look(place: Location, opening: str) -> tuple[Tiff | None, dict[int, bytes] | None]:
+    """Describe a common TIFF. Give also a remote one's header, if that says all there is to say.
 
-    That takes one round of requests, where GDAL takes four. If it fails, the file is left to GDAL,
-    which knows further ways to log in and reports what it cannot get past.
+    A short header takes one round of requests, where GDAL takes four. If it fails, the file is left
+    to GDAL, which knows further ways to log in and reports what it cannot get past.
     """
     if not _within_reach(place):
         return None, None
@@ -70,8 +70,8 @@ def first_look(place: Location, opening: str) -> tuple[Tiff | None, bytes | None
     pages = {0: start}
     tiff = _parsed(place, pages)
     _slot(place.url, opening).hold(tiff)
-    enough = tiff and tiff.placed and len(pages) == 1 and all(map(_is_absent, beside))
-    return tiff, start if enough else None
+    enough = tiff and tiff.placed and all(map(_is_absent, beside))
+    return tiff, pages if enough else None
 
 
 def _is_absent(answer: bytes | BaseException) -> bool:
@@ -120,13 +120,15 @@ def _parsed(place: Location, pages: dict[int, bytes]) -> Tiff | None:
 
 
 def _read(place: Location, pages: dict[int, bytes], at: int, size: int) -> bytes:
-    """Read from the stretches that are held, by their starts, or fetch one more."""
+    """Read from the stretches that are held, by their starts. Lengthen one, or fetch one more."""
     for start, page in pages.items():
         if start <= at and at + size <= start + len(page):
             return page[at - start : at - start + size]
     if size > _LONGEST or at >= 2**43:
         raise ValueError("a TIFF's directory is out of bounds")
-    if (found := next(fetch(place, [("", at, at + size + _PAGE)]))) is None:
+    start = next((s for s, page in pages.items() if s <= at <= s + len(page)), at)
+    held = pages.get(start, b"")
+    if (found := next(fetch(place, [("", start + len(held), at + size + _PAGE)]))) is None:
         raise FileNotFoundError("it is no longer there")
-    pages[at] = found
-    return found[:size]
+    pages[start] = held + found
+    return pages[start][at - start : at - start + size]

@@ -40,18 +40,32 @@ def directories(read: Callable[[int, int], bytes]) -> Iterator[Tags]:
     counter, word, entry = _FORMS[big]
     at = int.from_bytes(start[word : 2 * word], "little")
     for _ in range(_MOST_DIRECTORIES):
-        tags: Tags = {}
         count = int.from_bytes(exactly(at, counter), "little")
         table = exactly(at + counter, count * struct.calcsize(entry) + word)
-        for tag, code, length, value in struct.iter_unpack(entry, table[:-word]):
-            kind = np.dtype(_TYPES.get(code) or f"V{_OTHERS.get(code, 1)}")
-            if (size := length * kind.itemsize) > word:
-                value = exactly(int.from_bytes(value, "little"), size)
-            tags.setdefault(tag, np.frombuffer(value, kind, length))
-        yield tags
+        yield _values(list(struct.iter_unpack(entry, table[:-word])), exactly)
         if not (at := int.from_bytes(table[-word:], "little")):
             return
     raise ValueError("a TIFF's directories do not end")
+
+
+def _values(entries: list[tuple[int, int, int, bytes]], read: Callable[[int, int], bytes]) -> Tags:
+    """Give a directory's values, of which the longer lie elsewhere in the file."""
+    kinds = [np.dtype(_TYPES.get(code) or f"V{_OTHERS.get(code, 1)}") for _, code, _, _ in entries]
+    apart = {
+        k: (int.from_bytes(value, "little"), size)
+        for k, (_, _, length, value) in enumerate(entries)
+        if (size := length * kinds[k].itemsize) > len(value)
+    }
+    first = min((start for start, _ in apart.values()), default=0)
+    span = max((start + size for start, size in apart.values()), default=0) - first
+    if 0 < span <= 2 * sum(size for _, size in apart.values()):
+        # A remote file's tables then come in one request.
+        read(first, span)
+    tags: Tags = {}
+    for k, (tag, _, length, value) in enumerate(entries):
+        data = read(*apart[k]) if k in apart else value
+        tags.setdefault(tag, np.frombuffer(data, kinds[k], length))
+    return tags
 
 
 def number(tags: Tags, tag: int, default: int = 0) -> int:

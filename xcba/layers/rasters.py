@@ -12,7 +12,7 @@ import xarray as xr
 
 from xcba.arrays import Array
 from xcba.errors import XcbaError, warn
-from xcba.files.gdal import from_gdal, gdal_options, open_bytes, open_gdal
+from xcba.files.gdal import HEADER_ONLY, from_gdal, gdal_options, open_gdal, open_header
 from xcba.files.headers import first_look
 from xcba.files.paths import Location, attempt
 from xcba.files.tiff import Tiff
@@ -55,9 +55,9 @@ def open_raster(place: Location, stem: str | None = None) -> list[Stored]:
     def describe(retry: bool) -> list[Stored]:
         # GDAL reads any mask, so options that it has no match for are refused for every file.
         gdal_options(place)
-        tiff, start = first_look(place, opening)
-        if start:
-            with open_bytes(start, place) as raster:
+        tiff, pages = first_look(place, opening)
+        if pages:
+            with open_header(pages, place) as raster:
                 # A world file may give the place, and cells tell whether a band is truly alpha.
                 kinds = [kind.name for kind in raster.colorinterp]
                 if not raster.transform.is_identity and "alpha" not in kinds:
@@ -108,7 +108,7 @@ def _bands(
     plain = (
         tiff is not None
         and tiff.form == form
-        and (tiff.sizes.all() or raster.name.startswith("/vsimem/"))
+        and (tiff.sizes.all() or raster.name.startswith(HEADER_ONLY))
     )
     for group in [bands] if together else [[band] for band in bands]:
         flags = set(raster.mask_flag_enums[group[0] - 1])
