@@ -77,6 +77,8 @@ class Ranges(BaseHTTPRequestHandler):
         if asked:
             start = int(asked[1]) if asked[1] else stop - int(asked[2])
             stop = min(int(asked[2]) + 1, stop) if asked[1] and asked[2] else stop
+        if asked and start >= len(data):
+            return self.send_error(416)
         server.headers = self.headers
         fault = server.fault(name, start) if body else None
         if isinstance(fault, int):

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import struct
 import subprocess
 import sys
 import zlib
@@ -16,7 +17,7 @@ import rasterio
 from affine import Affine
 
 import xcba
-from xcba.files import headers, tags
+from xcba.files import gdal, headers, tags
 from xcba.files.paths import Location
 from xcba.layers import tiles
 from xcba.layers.readers import BandReader
@@ -182,6 +183,38 @@ def test_a_mask_far_into_a_remote_file_is_kept_or_missed_aloud(tmp_path, apart):
     (tmp_path / "failing").touch()
     with pytest.raises(xcba.XcbaError, match="Could not read"):
         xcba.open_layers(f"{apart}/a.tif")
+
+
+@pytest.mark.parametrize("options", [DEFLATE, RARE["big-endian"]])
+def test_a_sidecars_nodata_fills_a_remote_files_unwritten_tiles(tmp_path, apart, options):
+    profile = {"height": 32, "width": 64, "count": 1, "dtype": "int16", "sparse_ok": True}
+    place = {"crs": 4326, "transform": Affine(0.01, 0, 10, 0, -0.01, 50)}
+    with rasterio.open(tmp_path / "a.tif", "w", **profile, **place, **TILES, **options) as raster:
+        raster.write(np.full((1, 16, 32), 5, "int16"), window=((0, 16), (0, 32)))
+    (sidecar := tmp_path / "a.tif.aux.xml").write_text(
+        '<PAMDataset><PAMRasterBand band="1"><NoDataValue>-9999</NoDataValue></PAMRasterBand>'
+        "</PAMDataset>"
+    )
+    expected = np.full((1, 32, 64), np.nan)
+    expected[:, :16, :32] = 5
+    layers = xcba.open_layers(f"{apart}/a.tif")
+    np.testing.assert_array_equal(cells(layers), expected)
+    sidecar.unlink()
+    # As on a worker, which has yet to look.
+    gdal._looked.clear()
+    with pytest.raises(xcba.XcbaError, match="its nodata is not what it was"):
+        cells(layers)
+
+
+@pytest.mark.parametrize(("codec", "size"), [("deflate", 0), ("none", 0), ("none", 100)])
+def test_a_strip_whose_size_is_misstated_is_read_as_gdal_reads_it(tmp_path, apart, codec, size):
+    expected = write(path := tmp_path / "a.tif", (30, 40), blockysize=30, compress=codec)
+    entry = struct.pack("<HHI", tags.STRIP_SIZES, 4, 1)
+    data = path.read_bytes().replace(struct.pack("<HHI", tags.STRIP_SIZES, 3, 1), entry, 1)
+    at = data.index(entry) + len(entry)
+    path.write_bytes(data[:at] + struct.pack("<I", size) + data[at + 4 :])
+    for place in (path, f"{apart}/a.tif"):
+        np.testing.assert_array_equal(cells(xcba.open_layers(place)), expected)
 
 
 def test_a_remote_file_with_overviews_at_its_end(tmp_path, apart, no_gdal_reads):

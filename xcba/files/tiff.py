@@ -82,9 +82,20 @@ class Tiff:
         masked = any([t.number(image, m) for m in marks] == [4, 4, 1, *shape] for image in images)
         placed = t.MATRIX in tags or {t.SCALE, t.TIE_POINT} <= tags.keys()
         tables = (numbers[name].reshape(counts) for name in names)
-        return Tiff(
+        tiff = Tiff(
             place, own, shape, tile, bands // planes, np.dtype(f"<{kind}"), masked, placed, *tables
         )
+        return tiff if tiff._sizes_hold else None
+
+    @property
+    def _sizes_hold(self) -> bool:
+        """Whether the sizes can be right. Some writers' are not, and libtiff works those out."""
+        sizes = self.sizes[self.offsets > 0]
+        if self.tags[t.COMPRESSION][0] != 1:
+            return bool(sizes.all())
+        row = self.tile[1] * self.samples * self.dtype.itemsize
+        last = (self.shape[0] - 1) % self.tile[0] + 1
+        return bool(((sizes == row * self.tile[0]) | (sizes == row * last)).all())
 
     @property
     def form(self) -> tuple:

@@ -116,12 +116,17 @@ def _bands(
         if tiff and tiff.masked and not masked and not place.local:
             # GDAL takes a request that fails for the end of the file's images.
             raise OSError("its mask did not arrive")
-        own = BandReader(place, tuple(group), masked, version, opening, files)
+        nodata = raster.nodatavals[group[0] - 1]
+        own = BandReader(place, tuple(group), masked, version, opening, files, nodata)
         if plain and not masked:
             own = replace(own, form=form)
         read: Read = own
         if alpha:
-            read = partial(_opaque, own, replace(own, bands=(alpha,), masked=False))
+            read = partial(
+                _opaque,
+                own,
+                replace(own, bands=(alpha,), masked=False, nodata=raster.nodatavals[alpha - 1]),
+            )
         headers = {names[band]: _header(raster, band - 1, classes.get(band)) for band in group}
         chunks = raster.block_shapes[group[0] - 1]
         stored.append(Stored(place, read, headers, ("y", "x"), raster.shape, chunks, grid))

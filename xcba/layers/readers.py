@@ -41,6 +41,7 @@ class BandReader:
 
     `opening` tells one call of `open_layers` from another. `files` are all that GDAL reads for it.
     A TIFF whose tiles xcba fetches itself has a `form`, which is `Tiff.form` as it was opened.
+    GDAL then filled unwritten tiles with `nodata`.
     """
 
     place: Location
@@ -49,6 +50,7 @@ class BandReader:
     version: tuple
     opening: str
     files: tuple[Location, ...]
+    nodata: float | None = None
     form: tuple | None = None
 
     def __dask_tokenize__(self) -> tuple:
@@ -74,8 +76,12 @@ class BandReader:
         return lambda: values
 
     def _by_gdal(self, window: Window, retry: bool) -> Array:
-        # Of what sidecars hold, only a mask is not in the headers already.
-        with open_gdal(self.place, self.opening, retry, sidecars=self.masked) as raster:
+        # Sidecars hold masks and nodata, neither of which bears on the cells of a file with a form.
+        with open_gdal(self.place, self.opening, retry, sidecars=not self.form) as raster:
+            # GDAL takes a request that fails for the lack of a sidecar.
+            nodata = raster.nodatavals[self.bands[0] - 1]
+            if not (self.place.local or self.form) and repr(nodata) != repr(self.nodata):
+                raise OSError("its nodata is not what it was when it was opened")
             # Into a given array, GDAL would stretch what there is of the window.
             if window[0][1] > raster.height or window[1][1] > raster.width:
                 raise XcbaError(f"{self.place} has shrunk since it was opened. Open it again.")
