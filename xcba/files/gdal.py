@@ -14,7 +14,7 @@ from xcba.errors import XcbaError, listing, redact
 from xcba.files.paths import Location, Options
 
 if TYPE_CHECKING:
-    from rasterio import DatasetReader
+    from rasterio import DatasetReader, Env
     from rasterio.session import Session
 
 TIFFS = (".tif", ".tiff")
@@ -114,11 +114,9 @@ def open_gdal(
 def open_bytes(data: bytes, place: Location) -> Iterator["DatasetReader"]:
     """Open a TIFF that is held in memory, under the name that it has at its place."""
     import rasterio
-    from rasterio.session import DummySession
 
-    # Left to itself, rasterio would spend 40 ms on an AWS session.
     with (
-        rasterio.Env(session=DummySession(), GDAL_NUM_THREADS="1"),
+        _in_memory(),
         rasterio.MemoryFile(data, filename=place.name.name) as memory,
         memory.open(driver="GTiff") as raster,
     ):
@@ -129,12 +127,8 @@ def open_bytes(data: bytes, place: Location) -> Iterator["DatasetReader"]:
 def open_header(pages: dict[int, bytes], place: Location) -> Iterator["DatasetReader"]:
     """Open a TIFF from the stretches that hold its header, by their starts. Read no cells of it."""
     import rasterio
-    from rasterio.session import DummySession
 
-    with (
-        rasterio.Env(session=DummySession(), GDAL_NUM_THREADS="1"),
-        rasterio.MemoryFile(b"".join(pages.values())) as held,
-    ):
+    with _in_memory(), rasterio.MemoryFile(b"".join(pages.values())) as held:
         regions, within = "", 0
         for start, page in pages.items():
             regions += _REGION.format(held.name, start, within, len(page))
@@ -145,6 +139,14 @@ def open_header(pages: dict[int, bytes], place: Location) -> Iterator["DatasetRe
             rasterio.open(HEADER_ONLY + sparse.name, driver="GTiff", sharing=False) as raster,
         ):
             yield raster
+
+
+def _in_memory() -> "Env":
+    import rasterio
+    from rasterio.session import DummySession
+
+    # Left to itself, rasterio would spend 40 ms on an AWS session.
+    return rasterio.Env(session=DummySession(), GDAL_NUM_THREADS="1")
 
 
 def _without_secrets(record: logging.LogRecord) -> bool:

@@ -102,7 +102,7 @@ def _bands(
     listed = raster.files[1:] if outer == place and (place.local or raster.driver == "VRT") else ()
     files = (outer, *(from_gdal(path, place.options) for path in listed))
     classes, version, stored = _classes(raster, place), version_of(outer), []
-    planes = 1 if together else raster.count
+    planes, nodata = 1 if together else raster.count, raster.nodatavals
     form = (raster.shape, raster.block_shapes[0], raster.dtypes[0], raster.count, planes)
     # GDAL fills an unwritten tile with nodata, which a sidecar may give.
     plain = (
@@ -116,17 +116,12 @@ def _bands(
         if tiff and tiff.masked and not masked and not place.local:
             # GDAL takes a request that fails for the end of the file's images.
             raise OSError("its mask did not arrive")
-        nodata = raster.nodatavals[group[0] - 1]
         own = BandReader(place, tuple(group), masked, version, opening, files, nodata)
         if plain and not masked:
             own = replace(own, form=form)
         read: Read = own
         if alpha:
-            read = partial(
-                _opaque,
-                own,
-                replace(own, bands=(alpha,), masked=False, nodata=raster.nodatavals[alpha - 1]),
-            )
+            read = partial(_opaque, own, replace(own, bands=(alpha,), masked=False))
         headers = {names[band]: _header(raster, band - 1, classes.get(band)) for band in group}
         chunks = raster.block_shapes[group[0] - 1]
         stored.append(Stored(place, read, headers, ("y", "x"), raster.shape, chunks, grid))

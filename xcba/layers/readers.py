@@ -41,7 +41,7 @@ class BandReader:
 
     `opening` tells one call of `open_layers` from another. `files` are all that GDAL reads for it.
     A TIFF whose tiles xcba fetches itself has a `form`, which is `Tiff.form` as it was opened.
-    GDAL then filled unwritten tiles with `nodata`.
+    `nodata` is that of each of the file's bands then. GDAL fills unwritten tiles with it.
     """
 
     place: Location
@@ -50,7 +50,7 @@ class BandReader:
     version: tuple
     opening: str
     files: tuple[Location, ...]
-    nodata: float | None = None
+    nodata: tuple[float | None, ...]
     form: tuple | None = None
 
     def __dask_tokenize__(self) -> tuple:
@@ -79,8 +79,8 @@ class BandReader:
         # Sidecars hold masks and nodata, neither of which bears on the cells of a file with a form.
         with open_gdal(self.place, self.opening, retry, sidecars=not self.form) as raster:
             # GDAL takes a request that fails for the lack of a sidecar.
-            nodata = raster.nodatavals[self.bands[0] - 1]
-            if not (self.place.local or self.form) and repr(nodata) != repr(self.nodata):
+            now, then = (each[self.bands[0] - 1] for each in (raster.nodatavals, self.nodata))
+            if not (self.place.local or self.form) and repr(now) != repr(then):
                 raise OSError("its nodata is not what it was when it was opened")
             # Into a given array, GDAL would stretch what there is of the window.
             if window[0][1] > raster.height or window[1][1] > raster.width:
