@@ -15,8 +15,8 @@ from tests.helpers import write_raster
 from xcba import XcbaError
 from xcba.cli import main
 from xcba.errors import failures, redact
-from xcba.files.gdal import gdal_options, gdal_path
 from xcba.files.paths import Location
+from xcba.files.vsi import gdal_options, gdal_path
 
 pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul")
 SECRET = "hunter" + "2"

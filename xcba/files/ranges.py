@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from xcba.files import retries
-from xcba.files.gdal import timeouts
 from xcba.files.paths import Location
+from xcba.files.vsi import timeouts
 
 if TYPE_CHECKING:
     from aiohttp import ClientResponse

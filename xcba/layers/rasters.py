@@ -12,10 +12,11 @@ import xarray as xr
 
 from xcba.arrays import Array
 from xcba.errors import XcbaError, warn
-from xcba.files.gdal import HEADER_ONLY, from_gdal, gdal_options, open_gdal, open_header
+from xcba.files.gdal import HEADER_ONLY, open_gdal, open_header
 from xcba.files.headers import first_look
 from xcba.files.paths import Location, attempt
 from xcba.files.tiff import Tiff
+from xcba.files.vsi import from_gdal, gdal_options
 from xcba.layers.align import IN_MEMORY_RASTER
 from xcba.layers.classes import CLASSES, ClassNames, class_names, names_in_dbf, names_in_vrt
 from xcba.layers.georeference import parse_crs

@@ -13,8 +13,9 @@ from xarray.backends.file_manager import FileManager
 
 from xcba.errors import XcbaError
 from xcba.files.folders import contents
-from xcba.files.gdal import from_gdal, open_gdal
+from xcba.files.gdal import open_gdal
 from xcba.files.paths import Location
+from xcba.files.vsi import from_gdal
 from xcba.layers.ahead import at_once
 from xcba.layers.readers import BandReader, VariableReader
 
