@@ -1,6 +1,7 @@
 """A real cluster, an S3 server and an HTTP server, all on loopback."""
 
 import re
+import subprocess
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -69,6 +70,8 @@ class Ranges(BaseHTTPRequestHandler):
         server, name = self.server, unquote(self.path.split("?")[0].lstrip("/"))
         if server.signature and parse_qs(self.path.partition("?")[2]) != server.signature:
             return self.send_error(403)
+        if server.refused(name):
+            return self.send_error(403)
         asked = re.match(r"bytes=(\d*)-(\d*)", self.headers.get("Range", "") * server.ranges)
         if not (path := server.root / name).is_file():
             return self.send_error(404)
@@ -101,7 +104,7 @@ class Ranges(BaseHTTPRequestHandler):
 def server_of(folder):
     server = ThreadingHTTPServer(("127.0.0.1", 0), Ranges)
     server.root, server.sent, server.fault = folder, [], lambda name, start: None
-    server.signature, server.ranges = None, True
+    server.signature, server.ranges, server.refused = None, True, lambda name: False
     server.url = f"http://127.0.0.1:{server.server_port}"
     return server
 
@@ -114,6 +117,19 @@ def web(tmp_path, monkeypatch):
     yield server
     server.shutdown()
     server.server_close()
+
+
+@pytest.fixture
+def web_apart(tmp_path, monkeypatch):
+    """A server in a process of its own, since GDAL holds the GIL while it looks for a mask.
+
+    While a file named "failing" exists, it sends only the start of any file.
+    """
+    monkeypatch.setattr("xcba.files.retries.WAITS", (0.01,))
+    command = [sys.executable, "-m", "tests.servers", str(tmp_path)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[1]) as server:
+        yield f"http://127.0.0.1:{int(server.stdout.readline())}"
+        server.terminate()
 
 
 if __name__ == "__main__":

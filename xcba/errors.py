@@ -91,6 +91,11 @@ def cause(error: BaseException) -> BaseException | None:
     return error if redact(shown) == shown else None
 
 
+def is_refusal(answer: object) -> bool:
+    """Say whether a disk or a store answered that this user may not have a file."""
+    return isinstance(answer, PermissionError) or getattr(answer, "status", 0) == 403
+
+
 @contextmanager
 def failures(action: str) -> Iterator[None]:
     """Turn whatever a store or a worker raises into an error that names what was being done."""
@@ -104,6 +109,8 @@ def failures(action: str) -> Iterator[None]:
         remedy = "Check that the data are whole and within reach"
         if action.startswith(("write", "save")):
             remedy = "Check that the target is within reach, may be written and has room"
+        elif is_refusal(error):
+            remedy = "Check the path, and that you may read it with these credentials"
         raise XcbaError(
             f"Could not {action}: {describe(error)}. {remedy}, then run it again."
         ) from cause(error)

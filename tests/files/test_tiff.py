@@ -3,11 +3,9 @@
 import itertools
 import pickle
 import struct
-import subprocess
 import sys
 import zlib
 from collections import Counter
-from pathlib import Path
 
 import dask
 import fsspec
@@ -161,32 +159,19 @@ def test_no_byte_of_a_long_or_late_header_is_asked_for_twice(web, shape, moved, 
     np.testing.assert_allclose(cells(layers), expected, rtol=1e-6)
 
 
-@pytest.fixture
-def apart(tmp_path, monkeypatch):
-    """A server in a process of its own, since GDAL holds the GIL while it looks for a mask.
-
-    While a file named "failing" exists, it sends only the start of any file.
-    """
-    monkeypatch.setattr("xcba.files.retries.WAITS", (0.01,))
-    command = [sys.executable, "-m", "tests.servers", str(tmp_path)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]) as server:
-        yield f"http://127.0.0.1:{int(server.stdout.readline())}"
-        server.terminate()
-
-
-def test_a_mask_far_into_a_remote_file_is_kept_or_missed_aloud(tmp_path, apart):
+def test_a_mask_far_into_a_remote_file_is_kept_or_missed_aloud(tmp_path, web_apart):
     write(path := tmp_path / "a.tif", (300, 300), **TILES)
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open(path, "r+") as raster:
         raster.write_mask(np.tri(300, dtype=bool))
-    found = cells(xcba.open_layers(f"{apart}/a.tif"))
+    found = cells(xcba.open_layers(f"{web_apart}/a.tif"))
     assert np.isnan(found[0][~np.tri(300, dtype=bool)]).all() and np.isfinite(found[0, -1]).all()
     (tmp_path / "failing").touch()
     with pytest.raises(xcba.XcbaError, match="Could not read"):
-        xcba.open_layers(f"{apart}/a.tif")
+        xcba.open_layers(f"{web_apart}/a.tif")
 
 
 @pytest.mark.parametrize("options", [DEFLATE, RARE["big-endian"]])
-def test_a_sidecars_nodata_fills_a_remote_files_unwritten_tiles(tmp_path, apart, options):
+def test_a_sidecars_nodata_fills_a_remote_files_unwritten_tiles(tmp_path, web_apart, options):
     profile = {"height": 32, "width": 64, "count": 1, "dtype": "int16", "sparse_ok": True}
     place = {"crs": 4326, "transform": Affine(0.01, 0, 10, 0, -0.01, 50)}
     with rasterio.open(tmp_path / "a.tif", "w", **profile, **place, **TILES, **options) as raster:
@@ -197,7 +182,7 @@ def test_a_sidecars_nodata_fills_a_remote_files_unwritten_tiles(tmp_path, apart,
     )
     expected = np.full((1, 32, 64), np.nan)
     expected[:, :16, :32] = 5
-    layers = xcba.open_layers(f"{apart}/a.tif")
+    layers = xcba.open_layers(f"{web_apart}/a.tif")
     np.testing.assert_array_equal(cells(layers), expected)
     sidecar.unlink()
     # As on a worker, which has yet to look.
@@ -207,22 +192,22 @@ def test_a_sidecars_nodata_fills_a_remote_files_unwritten_tiles(tmp_path, apart,
 
 
 @pytest.mark.parametrize(("codec", "size"), [("deflate", 0), ("none", 0), ("none", 100)])
-def test_a_strip_whose_size_is_misstated_is_read_as_gdal_reads_it(tmp_path, apart, codec, size):
+def test_a_strip_whose_size_is_misstated_is_read_as_gdal_reads_it(tmp_path, web_apart, codec, size):
     expected = write(path := tmp_path / "a.tif", (30, 40), blockysize=30, compress=codec)
     entry = struct.pack("<HHI", tags.STRIP_SIZES, 4, 1)
     data = path.read_bytes().replace(struct.pack("<HHI", tags.STRIP_SIZES, 3, 1), entry, 1)
     at = data.index(entry) + len(entry)
     path.write_bytes(data[:at] + struct.pack("<I", size) + data[at + 4 :])
-    for place in (path, f"{apart}/a.tif"):
+    for place in (path, f"{web_apart}/a.tif"):
         np.testing.assert_array_equal(cells(xcba.open_layers(place)), expected)
 
 
-def test_a_remote_file_with_overviews_at_its_end(tmp_path, apart, no_gdal_reads):
+def test_a_remote_file_with_overviews_at_its_end(tmp_path, web_apart, no_gdal_reads):
     expected = write(path := tmp_path / "a.tif", (300, 300), compress="lzw", **TILES)
     with rasterio.open(path, "r+") as raster:
         raster.build_overviews([2, 4])
         raster.update_tags(moved="This puts the first directory at the end too.")
-    np.testing.assert_array_equal(cells(xcba.open_layers(f"{apart}/a.tif")), expected)
+    np.testing.assert_array_equal(cells(xcba.open_layers(f"{web_apart}/a.tif")), expected)
 
 
 def test_another_process_fetches_the_header_for_itself(s3, tmp_path, no_gdal_reads):
@@ -240,6 +225,22 @@ def test_gdals_own_settings_leave_a_remote_file_to_gdal(web, monkeypatch):
     layers = xcba.open_layers(f"{web.url}/a.tif")
     assert not is_fetched(layers)
     np.testing.assert_array_equal(cells(layers), expected)
+
+
+@pytest.mark.parametrize(
+    ("remote", "options"), [(True, DEFLATE), (True, {}), (False, DEFLATE), (False, RARE["LERC"])]
+)
+@pytest.mark.parametrize(
+    "change", [{"nodata": -1}, {"scales": (2,)}, {"transform": Affine(0.01, 0, 20, 0, -0.01, 50)}]
+)
+def test_a_header_that_changes_after_opening_is_warned_of(web, remote, options, change):
+    write(path := web.root / "a.tif", **options)
+    layers = xcba.open_layers(f"{web.url}/a.tif" if remote else path)
+    write(path, seed=1, **options)
+    with rasterio.open(path, "r+") as raster:
+        setattr(raster, *next(iter(change.items())))
+    with pytest.warns(xcba.XcbaWarning, match="has changed since it was opened"):
+        cells(layers)
 
 
 @pytest.mark.parametrize("remote", [False, True])
@@ -347,10 +348,10 @@ def retagged(path, change):
     path.write_bytes(tags.assembled(kept, data, image[tags.TILE_OFFSETS], image[tags.TILE_SIZES]))
 
 
-def test_a_world_file_places_a_remote_file_that_has_only_a_scale(tmp_path, apart):
+def test_a_world_file_places_a_remote_file_that_has_only_a_scale(tmp_path, web_apart):
     write(path := tmp_path / "a.tif", tfw=True, **TILES)
     retagged(path, {tags.TIE_POINT: None})
-    layers = xcba.open_layers(f"{apart}/a.tif")
+    layers = xcba.open_layers(f"{web_apart}/a.tif")
     np.testing.assert_allclose([layers.x[0], layers.y[0]], [10.005, 49.995])
 
 

@@ -18,10 +18,10 @@ from xcba.errors import XcbaError, failures, listing, warn
 from xcba.files.paths import Location
 from xcba.layers.nodata import Nodata
 from xcba.layers.opening import open_layers
-from xcba.records.formats import read_vector
 from xcba.records.reading import Reader
 from xcba.records.species import name_columns, several_species, species_rows
 from xcba.records.values import as_table
+from xcba.records.vectors import read_vector
 from xcba.scan.effort import TargetGroup, target_group
 from xcba.scan.rules import hull, near, zones
 from xcba.store.archive import is_saved

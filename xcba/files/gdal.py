@@ -1,16 +1,17 @@
 """Reach a path or a URL through GDAL, with fsspec's storage options."""
 
+import ctypes
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import cache, partial
 from html import escape
-from itertools import compress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
-from xcba.errors import redact
+from xcba.errors import XcbaError, listing, redact, warn
 from xcba.files.paths import Location
 from xcba.files.vsi import gdal_options, gdal_path, timeouts
 
@@ -19,18 +20,22 @@ if TYPE_CHECKING:
     from rasterio.session import Session
 
 TIFFS = (".tif", ".tiff")
-# What GDAL reads beside a remote TIFF, apart from a world file.
-SIDECARS = (".aux.xml", ".msk")
+# Without leave to list a bucket, S3 answers 403 for a key that is not there. A refusal says
+# something of a sidecar only if the server admits that it has no file with this ending.
+NO_SIDECAR = ".absent"
+RENAME_NETCDF = "At a URL, its name must end in .nc and hold no '?'. Rename or download it."
+# Under other endings, GDAL takes NetCDF-4 for plain HDF5.
+_GDAL_NETCDF = (".nc", ".nc2", ".nc3", ".nc4", ".cdf", ".grd", ".gmac")
 # How the name of a raster from `open_header` starts.
 HEADER_ONLY = "/vsisparse/"
 # The opening for which this process last fetched each URL.
 _fetched: dict[str, str] = {}
 # The opening for which it last looked for each GeoTIFF's sidecars, and the endings found.
 _looked: dict[str, tuple[str, list[str]]] = {}
-# Without leave to list a bucket, S3 answers 403 for a key that is not there.
-_ABSENT = re.compile(r"code: 4(?!08|29)\d\d|does not exist|No such file|Access ?Denied|not author")
-_FIRST_BYTE = (
-    '<VRTDataset rasterXSize="1" rasterYSize="1"><GeoTransform>0,2,0,0,0,-2</GeoTransform>'
+_REFUSED = re.compile(r"code: 40[13]|Access ?Denied|not author")
+_ABSENT = re.compile(r"code: 4(?!08|29)\d\d|does not exist|No such file")
+_FIRST_BYTES = (
+    '<VRTDataset rasterXSize="3" rasterYSize="1"><GeoTransform>0,2,0,0,0,-2</GeoTransform>'
     '<VRTRasterBand dataType="Byte" subClass="VRTRawRasterBand"><SourceFilename>{}</SourceFilename>'
     "</VRTRasterBand></VRTDataset>"
 )
@@ -62,15 +67,17 @@ def open_gdal(
         stale = retry or _fetched.get(path) != opening
         # A signature is for one file, so it opens no sidecar.
         sidecars = sidecars and tiff and not place.query
+        if not tiff and _clear_cache() is None:
+            config["CPL_VSIL_CURL_NON_CACHED"] = "/vsi"
         if sidecars and (retry or _looked.get(path, ("",))[0] != opening):
-            names = {e: path + e for e in SIDECARS}
-            names |= {e: os.path.splitext(path)[0] + e for e in (".tfw", ".wld")}
-            with ThreadPoolExecutor(len(names)) as pool:
-                there = pool.map(lambda name: _is_there(name, session, config), names.values())
-                _forget(path, session, config)
-                _looked[path] = opening, list(compress(names, there))
-        elif stale:
+            _looked[path] = opening, _look_beside(place, session, config)
+        elif stale and tiff:
             _forget(path, session, config)
+        elif stale:
+            # Other formats lie in several files, and a VRT's may be anywhere.
+            if clear := _clear_cache():
+                clear()
+            _refuse_netcdf(place, session, config)
         _fetched[path] = opening
         if sidecars and (endings := _looked[path][1]):
             # GDAL then asks for these by name, and for no others.
@@ -141,7 +148,59 @@ def _forget(path: str, session: "Session", config: dict[str, str]) -> None:
         rasterio.open(f"/vsisubfile/{2**50}_1,{path}", driver="VRT", sharing=False).close()
 
 
-def _is_there(path: str, session: "Session", config: dict[str, str]) -> bool:
+@cache
+def _clear_cache() -> Callable[[], None] | None:
+    """Reach the function that empties GDAL's cache of remote files. Windows hides it."""
+    from rasterio import _base
+
+    return getattr(ctypes.CDLL(_base.__file__), "VSICurlClearCache", None)
+
+
+def _refuse_netcdf(place: Location, session: "Session", config: dict[str, str]) -> None:
+    """Keep GDAL from NetCDF that needs options. It reads that in a thread which lacks them."""
+    import rasterio
+
+    if not gdal_options(place):
+        return
+    try:
+        start = _start(path := gdal_path(place), session, config)
+    except rasterio.RasterioIOError:
+        # It may be a folder. A true fault shows when it is opened.
+        return
+    if start == b"CDF" or (start == b"\x89HD" and path.lower().endswith(_GDAL_NETCDF)):
+        raise XcbaError(f"{place} is NetCDF. {RENAME_NETCDF}")
+
+
+def sidecars_of(place: Location) -> tuple[str, ...]:
+    """Give the endings of what GDAL reads beside a remote TIFF, apart from a world file."""
+    return (".aux.xml", *_in_either_case(place, ".msk"))
+
+
+def _in_either_case(place: Location, *endings: str) -> tuple[str, ...]:
+    return endings if place.name.suffix.islower() else (*endings, *map(str.upper, endings))
+
+
+def _look_beside(place: Location, session: "Session", config: dict[str, str]) -> list[str]:
+    """Give the endings of a TIFF's sidecars, and forget any earlier file of its name."""
+    path, look = gdal_path(place), partial(_look_for, session=session, config=config)
+    names = {e: path + e for e in sidecars_of(place)}
+    names |= {e: os.path.splitext(path)[0] + e for e in _in_either_case(place, ".tfw", ".wld")}
+    with ThreadPoolExecutor(len(names)) as pool:
+        answers = pool.map(look, names.values())
+        _forget(path, session, config)
+        found = dict(zip(names, answers, strict=True))
+    refused = [e for e in sidecars_of(place) if found[e] == "refused"]
+    if refused and look(path + NO_SIDECAR) == "absent":
+        warn(
+            f"The server refuses to send {listing(refused)} beside {place}, so any nodata, scale "
+            "or mask that they hold was left out. Ask for leave to read them."
+        )
+    return [ending for ending, answer in found.items() if answer == "there"]
+
+
+def _look_for(
+    path: str, session: "Session", config: dict[str, str]
+) -> Literal["there", "absent", "refused"]:
     """Fetch a sidecar afresh into GDAL's cache.
 
     Left to itself, GDAL would try a dozen names while it holds the GIL, and take a server's
@@ -158,14 +217,23 @@ def _is_there(path: str, session: "Session", config: dict[str, str]) -> bool:
         except rasterio.RasterioIOError as error:
             fault = None if "not recognized as" in str(error) else error
     if fault is not None:
+        if _REFUSED.search(str(fault)):
+            return "refused"
         if _ABSENT.search(str(fault)):
-            return False
+            return "absent"
         raise fault
-    # A file that was found but not sent is "not recognized" too. Reading a byte tells them apart.
+    # A file that was found but not sent is "not recognized" too. Reading it tells them apart.
+    if not any(_start(path, session, config)):
+        raise OSError(f"the server has {path}, but sent none of it")
+    return "there"
+
+
+def _start(path: str, session: "Session", config: dict[str, str]) -> bytes:
+    """Read a file's first three bytes."""
+    import rasterio
+
     with (
         rasterio.Env(session=session, GDAL_VRT_RAWRASTERBAND_ALLOWED_SOURCE="ALL", **config),
-        rasterio.open(_FIRST_BYTE.format(escape(path)), sharing=False) as raw,
+        rasterio.open(_FIRST_BYTES.format(escape(path)), sharing=False) as raw,
     ):
-        if not raw.read().any():
-            raise OSError(f"the server has {path}, but sent none of it")
-    return True
+        return raw.read().tobytes()

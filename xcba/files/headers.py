@@ -7,7 +7,8 @@ from functools import lru_cache, partial
 from importlib.util import find_spec
 from urllib.parse import urlsplit
 
-from xcba.files.gdal import SIDECARS, TIFFS
+from xcba.errors import is_refusal
+from xcba.files.gdal import NO_SIDECAR, TIFFS, sidecars_of
 from xcba.files.paths import CLOUD, Location
 from xcba.files.ranges import answers, fetch
 from xcba.files.tags import COMPRESSION, directories
@@ -63,21 +64,22 @@ def first_look(place: Location, opening: str) -> tuple[Tiff | None, dict[int, by
         tiff = tiff_at(place, opening)
         return (tiff if tiff and tiff.tags[COMPRESSION][0] != 1 else None), None
     # A signature is for one file, so it opens no sidecar. A `placed` TIFF needs no world file.
-    sidecars = [(ending, 0, 1) for ending in SIDECARS if not place.query]
+    sidecars = [(ending, 0, 1) for ending in sidecars_of(place) if not place.query]
     start, *beside = answers(place, [("", 0, _PAGE), *sidecars])
     if isinstance(start, BaseException):
         return None, None
     pages = {0: start}
     tiff = _parsed(place, pages)
     _slot(place.url, opening).hold(tiff)
-    enough = tiff and tiff.placed and all(map(_is_absent, beside))
+    enough = tiff and tiff.placed and _are_absent(place, beside)
     return tiff, pages if enough else None
 
 
-def _is_absent(answer: bytes | BaseException) -> bool:
-    # Without leave to list a bucket, S3 answers 403 for a key that is not there.
-    refused = isinstance(answer, PermissionError) or getattr(answer, "status", 0) == 403
-    return refused or isinstance(answer, FileNotFoundError)
+def _are_absent(place: Location, sidecars: list[bytes | BaseException]) -> bool:
+    others = [answer for answer in sidecars if not isinstance(answer, FileNotFoundError)]
+    if not others or not all(map(is_refusal, others)):
+        return not others
+    return is_refusal(answers(place, [(NO_SIDECAR, 0, 1)])[0])
 
 
 def tiff_at(place: Location, opening: str, *, afresh: bool = False) -> Tiff | None:

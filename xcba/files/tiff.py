@@ -4,6 +4,7 @@ GDAL does both at once, so it cannot ask ahead, and opening the file for each bl
 as inflating it. It still reads the header's meaning, and any file that is not laid out as usual.
 """
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -25,6 +26,7 @@ _UNCHECKED = (1, 32773)
 _CODECS = (*_DEFLATE, *_UNCHECKED, 5, 34925, 50000)
 # Bytes between two pieces that are fetched rather than asked for apart.
 _GAP = 2**12
+_MEANING = (t.NODATA, t.METADATA, t.SCALE, t.TIE_POINT, t.MATRIX)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class Tiff:
 
     A strip is a tile of the whole width. `samples` counts the bands that share a tile. The
     file holds a mask if it is `masked`, and its own place on the ground if it is `placed`.
+    `meaning` is a checksum of the tags that say what its cells stand for, and where.
     """
 
     place: Location
@@ -43,6 +46,7 @@ class Tiff:
     dtype: np.dtype
     masked: bool
     placed: bool
+    meaning: int
     offsets: Array
     sizes: Array
 
@@ -82,9 +86,9 @@ class Tiff:
         masked = any([t.number(image, m) for m in marks] == [4, 4, 1, *shape] for image in images)
         placed = t.MATRIX in tags or {t.SCALE, t.TIE_POINT} <= tags.keys()
         tables = (numbers[name].reshape(counts) for name in names)
-        tiff = Tiff(
-            place, own, shape, tile, bands // planes, np.dtype(f"<{kind}"), masked, placed, *tables
-        )
+        meaning = zlib.crc32(b"".join(tags[tag].tobytes() for tag in _MEANING if tag in tags))
+        cells = shape, tile, bands // planes, np.dtype(f"<{kind}")
+        tiff = Tiff(place, own, *cells, masked, placed, meaning, *tables)
         return tiff if tiff._sizes_hold else None
 
     @property

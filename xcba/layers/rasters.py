@@ -12,7 +12,7 @@ import xarray as xr
 
 from xcba.arrays import Array
 from xcba.errors import XcbaError, warn
-from xcba.files.gdal import HEADER_ONLY, open_gdal, open_header
+from xcba.files.gdal import HEADER_ONLY, RENAME_NETCDF, open_gdal, open_header
 from xcba.files.headers import first_look
 from xcba.files.paths import Location, attempt
 from xcba.files.tiff import Tiff
@@ -23,7 +23,7 @@ from xcba.layers.georeference import parse_crs
 from xcba.layers.grid import Axis, Grid, Lattice
 from xcba.layers.hdfeos import in_cf_terms
 from xcba.layers.nodata import DECLARED, PACKING, VALIDITY, numbers_in
-from xcba.layers.readers import BandReader
+from xcba.layers.readers import HDF5, BandReader, scaling_of
 from xcba.layers.sources import content_of, entrance, holder, size_of, snodas_data
 from xcba.layers.stores import Read, Stored, version_of
 
@@ -104,6 +104,7 @@ def _bands(
     files = (outer, *(from_gdal(path, place.options) for path in listed))
     classes, version, stored = _classes(raster, place), version_of(outer), []
     planes, nodata = 1 if together else raster.count, raster.nodatavals
+    scaling = scaling_of(raster)
     form = (raster.shape, raster.block_shapes[0], raster.dtypes[0], raster.count, planes)
     # GDAL fills an unwritten tile with nodata, which a sidecar may give.
     plain = (
@@ -117,9 +118,9 @@ def _bands(
         if tiff and tiff.masked and not masked and not place.local:
             # GDAL takes a request that fails for the end of the file's images.
             raise OSError("its mask did not arrive")
-        own = BandReader(place, tuple(group), masked, version, opening, files, nodata)
-        if plain and not masked:
-            own = replace(own, form=form)
+        own = BandReader(place, tuple(group), masked, version, opening, files, nodata, scaling)
+        if tiff and plain and not masked:
+            own = replace(own, form=form, meaning=tiff.meaning)
         read: Read = own
         if alpha:
             read = partial(_opaque, own, replace(own, bands=(alpha,), masked=False))
@@ -249,7 +250,11 @@ def _grid(raster: "DatasetReader", place: Location) -> Grid:
     t, (height, width) = raster.transform, raster.shape
     if t.b or t.d or t.is_identity or not raster.count:
         what = "is rotated" if t.b or t.d else UNPLACED
-        raise XcbaError(f"{place} {what}. Give it a north-up grid, with gdalwarp for instance.")
+        remedy = "Give it a north-up grid, with gdalwarp for instance."
+        arrays = raster.driver.startswith(("netCDF", "HDF5")) and place.suffix not in HDF5
+        if arrays and not place.local:
+            remedy = f"It seems to be NetCDF. {RENAME_NETCDF}"
+        raise XcbaError(f"{place} {what}. {remedy}")
     x = Axis(min(t.c, t.c + t.a * width), abs(t.a), width)
     y = Axis(max(t.f, t.f + t.e * height), -abs(t.e), height)
     rows, columns = np.arange(height)[:: -int(np.sign(t.e))], np.arange(width)[:: int(np.sign(t.a))]

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from xarray.backends import BackendArray, ZarrStore
 from xarray.core import indexing
 
 from xcba.arrays import Array
-from xcba.errors import XcbaError
+from xcba.errors import XcbaError, warn
 from xcba.files.chunks import ChunkFiles
 from xcba.files.gdal import open_gdal
 from xcba.files.headers import tiff_at
@@ -21,6 +21,9 @@ from xcba.files.paths import Location, attempt
 from xcba.files.tiff import Window
 from xcba.layers.ahead import at_once
 from xcba.layers.tiles import decode_tiles
+
+if TYPE_CHECKING:
+    from rasterio import DatasetReader
 
 NETCDF = (".nc", ".nc4", ".cdf")
 HDF5 = (".h5", ".he5", ".hdf5", ".hdf")
@@ -35,13 +38,19 @@ def is_one_file(place: Location) -> bool:
     return place.suffix in (*NETCDF, *HDF5) or (place.local and os.path.isfile(place.url))
 
 
+def scaling_of(raster: "DatasetReader") -> tuple[float, ...]:
+    """Give the numbers that turn a raster's stored values and positions into true ones."""
+    return (*raster.scales, *raster.offsets, *raster.transform[:6])
+
+
 @dataclass(frozen=True)
 class BandReader:
     """Bands of a raster. A read by GDAL opens it anew, so that threads share no handle.
 
     `opening` tells one call of `open_layers` from another. `files` are all that GDAL reads for it.
-    A TIFF whose tiles xcba fetches itself has a `form`, which is `Tiff.form` as it was opened.
+    A TIFF whose tiles xcba fetches itself has a `form` and a `meaning`: its `Tiff`'s at opening.
     `nodata` is that of each of the file's bands then. GDAL fills unwritten tiles with it.
+    `scaling` is what `scaling_of` gave.
     """
 
     place: Location
@@ -51,7 +60,9 @@ class BandReader:
     opening: str
     files: tuple[Location, ...]
     nodata: tuple[float | None, ...]
+    scaling: tuple[float, ...]
     form: tuple | None = None
+    meaning: int | None = None
 
     def __dask_tokenize__(self) -> tuple:
         return self.place.url, self.bands, self.masked, self.version
@@ -70,6 +81,8 @@ class BandReader:
         window = (down.start, down.stop), (across.start, across.stop)
         # A worker may lack what the client has, and the file may have been replaced.
         tiff = self.form and tiff_at(self.place, self.opening, afresh=retry)
+        if tiff and tiff.meaning != self.meaning:
+            self._warn_of_change()
         if tiff and tiff.form == self.form:
             return partial(decode_tiles, tiff.fetch(self.bands, window))
         values = self._by_gdal(window, retry)
@@ -78,13 +91,11 @@ class BandReader:
     def _by_gdal(self, window: Window, retry: bool) -> Array:
         # Sidecars hold masks and nodata, neither of which bears on the cells of a file with a form.
         with open_gdal(self.place, self.opening, retry, sidecars=not self.form) as raster:
-            # GDAL takes a request that fails for the lack of a sidecar.
-            now, then = (each[self.bands[0] - 1] for each in (raster.nodatavals, self.nodata))
-            if not (self.place.local or self.form) and repr(now) != repr(then):
-                raise OSError("its nodata is not what it was when it was opened")
             # Into a given array, GDAL would stretch what there is of the window.
             if window[0][1] > raster.height or window[1][1] > raster.width:
                 raise XcbaError(f"{self.place} has shrunk since it was opened. Open it again.")
+            if self.place.local or not self.form:
+                self._compare(raster)
             shape = (len(self.bands), *(stop - start for start, stop in window))
             out = blank(shape, raster.dtypes[self.bands[0] - 1])
             values = raster.read(self.bands, window=window, out=out)
@@ -95,6 +106,22 @@ class BandReader:
             if not self.place.local and flags in ({"all_valid"}, {"nodata"}):
                 raise OSError("the mask that it had when it was opened is missing")
             return np.where(raster.read_masks(self.bands, window=window), values, np.nan)
+
+    def _compare(self, raster: "DatasetReader") -> None:
+        now, then = (repr(each[self.bands[0] - 1]) for each in (raster.nodatavals, self.nodata))
+        # GDAL takes a request that fails for the lack of a sidecar.
+        if now != then and not self.place.local:
+            raise OSError("its nodata is not what it was when it was opened")
+        alike = len(scaling := scaling_of(raster)) == len(self.scaling)
+        # A worker's GDAL may round otherwise.
+        if now != then or not (alike and np.allclose(scaling, self.scaling, 1e-9, 0, True)):
+            self._warn_of_change()
+
+    def _warn_of_change(self) -> None:
+        warn(
+            f"The header of {self.place} has changed since it was opened, but its cells are read "
+            "with the old nodata, scale and position. Open it again."
+        )
 
 
 def _in_two_steps(
@@ -182,6 +209,11 @@ def open_zarr(place: Location) -> xr.Dataset:
     except (ValueError, KeyError):
         # xarray would do the same, but warn of what is no fault.
         store = group(consolidated=False)
+        if place.web and not store.arrays():
+            raise XcbaError(
+                f"Found no arrays in {place}, since this server does not list them. Run "
+                "zarr.consolidate_metadata on the store."
+            ) from None
     data = xr.open_dataset(
         store,
         engine="store",

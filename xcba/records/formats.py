@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import islice
 from pathlib import PurePosixPath
-from typing import IO, TYPE_CHECKING, cast
+from typing import IO, cast
 
 import pandas as pd
 
@@ -19,9 +19,6 @@ from xcba.records.darwin import read_archive
 from xcba.records.delimited import HEADER_ROWS, first_encoding, read_rows
 from xcba.records.table import Table
 from xcba.records.vectors import kml_members, read_placemarks, read_points
-
-if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
 
 VECTOR = (".gpkg", ".geojson", ".json", ".shp", ".fgb", ".kml", ".gml", ".gpx")
 _TEXT = (".csv", ".tsv", ".txt", ".tab")
@@ -86,16 +83,6 @@ def open_table(
             yield delimited(cast(IO[bytes], _Unpacked(stream, place)), 5 * size)
         else:
             yield delimited(stream, size)
-
-
-def read_vector(place: Location) -> "GeoDataFrame":
-    """Read a GeoDataFrame."""
-    for package in ("pyogrio", "geopandas"):
-        module = require(package, "vector", f"Reading {place}")
-    if place.local:
-        return module.read_file(place.url)
-    with reading(place) as stream:
-        return module.read_file(io.BytesIO(stream.read()))
 
 
 class _Unpacked(gzip.GzipFile):

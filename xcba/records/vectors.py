@@ -1,13 +1,20 @@
-"""Points from files that GDAL reads, which may have several layers or folders."""
+"""Points and shapes from files that GDAL reads, which may have several layers or folders."""
 
 import io
+import warnings
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from xcba.errors import XcbaError, listing, require, warn
-from xcba.files.paths import Location, reading
+from xcba.errors import XcbaError, is_refusal, listing, require, warn
+from xcba.files.paths import Location, attempt, reading
 from xcba.records.darwin import refuse_entities
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
 _GPX = ("waypoints", "track_points", "route_points")
 
@@ -16,20 +23,73 @@ def _source(place: Location) -> str | bytes:
     if place.local:
         return place.url
     with reading(place) as stream:
-        return stream.read()
+        data = stream.read()
+    return _zipped_shapefile(data, place) if place.suffix == ".shp" else data
 
 
+def _zipped_shapefile(shapes: bytes, place: Location) -> bytes:
+    """Fetch the other files of a remote shapefile. From memory, GDAL reads only a zip of them."""
+    if place.query:
+        raise XcbaError(
+            f"A shapefile is several files, and the signature of {place} is for one. Zip them "
+            "together, or save it as a GeoPackage."
+        )
+    stem, packed = Location(place.url[:-4], place.options), io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        archive.writestr("shapes.shp", shapes)
+        for ending in (".shx", ".dbf", ".prj", ".cpg"):
+            spellings = (_part(stem.beside(spelt)) for spelt in (ending, ending.upper()))
+            if (data := next(filter(None, spellings), None)) is not None:
+                archive.writestr(f"shapes{ending}", data)
+            elif ending == ".shx":
+                raise XcbaError(f"{place} has no .shx file beside it. Put that there too.")
+    return packed.getvalue()
+
+
+def _part(place: Location) -> bytes | None:
+    fs, path = place.resolve()
+
+    def read(_retry: bool) -> bytes | None:
+        try:
+            return fs.cat_file(path)
+        except Exception as error:
+            # Many have no code page, and some stores refuse whatever is not there.
+            lacking = place.suffix == ".cpg" and is_refusal(error)
+            if lacking or isinstance(error, FileNotFoundError):
+                return None
+            raise
+
+    return attempt(place, read)
+
+
+@contextmanager
+def _nameless() -> Iterator[None]:
+    """Keep GDAL from warning that a GeoPackage in memory is not named as one."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "File /vsimem/.* non conformant file extension")
+        yield
+
+
+@_nameless()
 def _layers(source: str | bytes, place: Location) -> dict[str, str | None]:
     require("geopandas", "vector", f"Reading {place}")
     return dict(require("pyogrio", "vector", f"Reading {place}").list_layers(source).tolist())
 
 
-def _read(source: str | bytes, layer: str | int, rows: int | None) -> pd.DataFrame:
+@_nameless()
+def _read(source: str | bytes, layer: str | int | None, rows: int | None) -> "GeoDataFrame":
     import geopandas
 
     return geopandas.read_file(
         io.BytesIO(source) if isinstance(source, bytes) else source, layer=layer, rows=rows
     )
+
+
+def read_vector(place: Location) -> "GeoDataFrame":
+    """Read a GeoDataFrame."""
+    for package in ("pyogrio", "geopandas"):
+        require(package, "vector", f"Reading {place}")
+    return _read(_source(place), None, None)
 
 
 def read_points(place: Location, rows: int | None) -> pd.DataFrame:

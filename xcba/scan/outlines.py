@@ -19,7 +19,7 @@ from xcba.layers.footprint import Footprint, level_runs
 from xcba.layers.grid import Grid
 from xcba.layers.opening import open_layers
 from xcba.layers.sources import LAYER_FILES
-from xcba.records.formats import read_vector
+from xcba.records.vectors import read_vector
 from xcba.scan.polygons import Polygons, is_geometry
 
 
