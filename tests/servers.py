@@ -70,7 +70,8 @@ class Ranges(BaseHTTPRequestHandler):
         server, name = self.server, unquote(self.path.split("?")[0].lstrip("/"))
         if server.signature and parse_qs(self.path.partition("?")[2]) != server.signature:
             return self.send_error(403)
-        if server.refused(name):
+        locked = (server.root / "locked").exists() and "Pass" not in self.headers
+        if locked or server.refused(name):
             return self.send_error(403)
         asked = re.match(r"bytes=(\d*)-(\d*)", self.headers.get("Range", "") * server.ranges)
         if not (path := server.root / name).is_file():
@@ -123,7 +124,8 @@ def web(tmp_path, monkeypatch):
 def web_apart(tmp_path, monkeypatch):
     """A server in a process of its own, since GDAL holds the GIL while it looks for a mask.
 
-    While a file named "failing" exists, it sends only the start of any file.
+    While a file named "failing" exists, it sends only the start of any file. While one named
+    "locked" does, it needs a header named Pass. It refuses a file that has a twin in ".refused".
     """
     monkeypatch.setattr("xcba.files.retries.WAITS", (0.01,))
     command = [sys.executable, "-m", "tests.servers", str(tmp_path)]
@@ -135,5 +137,6 @@ def web_apart(tmp_path, monkeypatch):
 if __name__ == "__main__":
     apart = server_of(Path(sys.argv[1]))
     apart.fault = lambda name, start: 503 if start and (apart.root / "failing").exists() else None
+    apart.refused = lambda name: (apart.root / f"{name}.refused").exists()
     print(apart.server_port, flush=True)
     apart.serve_forever()

@@ -1,5 +1,7 @@
 """Remote data that lie in several files come whole and up to date, or not at all."""
 
+import shutil
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -9,7 +11,6 @@ import rasterio.shutil
 import shapely
 
 import xcba
-from tests.files.test_addresses import with_sidecars
 from tests.helpers import assert_same_fit, write_raster
 from xcba import XcbaError, XcbaWarning
 from xcba.files import gdal
@@ -18,7 +19,7 @@ from xcba.files import gdal
 @pytest.fixture(params=["reached", "hidden"])
 def gdal_cache(request, monkeypatch):
     if request.param == "hidden":
-        monkeypatch.setattr(gdal, "_clear_cache", lambda: None)
+        monkeypatch.setattr(gdal, "gdal_library", lambda: None)
 
 
 @pytest.mark.parametrize("codec", ["none", "deflate"])
@@ -37,11 +38,13 @@ def test_a_raw_file_is_reopened_with_its_new_header(tmp_path, web_apart, gdal_ca
         np.testing.assert_allclose(xcba.open_layers(f"{web_apart}/a.bil").x, moved.x)
 
 
-def test_a_sidecar_that_is_refused_is_warned_of(web, cube):
-    with_sidecars(web.root, cube, 3)
-    web.refused = lambda name: name.endswith(".xml")
+@pytest.mark.parametrize(("name", "driver"), [("a.tif", "GTiff"), ("a.bil", "EHdr")])
+def test_a_sidecar_that_is_refused_is_warned_of(tmp_path, web_apart, cube, name, driver):
+    write_raster(tmp_path / name, cube.bio1.values, cube, driver=driver)
+    xcba.open_layers(f"{web_apart}/{name}")
+    (tmp_path / f"{name}.aux.xml.refused").touch()
     with pytest.warns(XcbaWarning, match=r"refuses to send '\.aux\.xml'"):
-        xcba.open_layers(f"{web.url}/a.tif")
+        xcba.open_layers(f"{web_apart}/{name}")
 
 
 @pytest.mark.parametrize("order", ["little", "big"])
@@ -67,13 +70,26 @@ def test_sidecars_in_capitals(tmp_path, web_apart, cube):
     np.testing.assert_allclose(found.x, cube.x)
 
 
-@pytest.mark.parametrize(
-    ("name", "engine"), [("a.grd", "scipy"), ("a.grd", "h5netcdf"), ("a.dat", "h5netcdf")]
-)
-def test_remote_netcdf_under_another_name_is_refused(tmp_path, web_apart, cube, name, engine):
-    cube[["bio1", "bio2"]].to_netcdf(tmp_path / name, engine=engine)
-    with pytest.raises(XcbaError, match=r"NetCDF\. At a URL, its name must end in \.nc"):
-        xcba.open_layers(f"{web_apart}/{name}", storage_options={"headers": {"Pass": "dummy"}})
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_netcdf_that_gdal_reads_gets_the_headers(tmp_path, web_apart, cube, engine):
+    cube[["bio1"]].to_netcdf(tmp_path / "a.grd", engine=engine)
+    shutil.copy(tmp_path / "a.grd", tmp_path / "a.nc")
+    rasterio.shutil.copy(tmp_path / "a.nc", tmp_path / "a.vrt", driver="VRT")
+    np.testing.assert_array_equal(xcba.open_layers(tmp_path / "a.vrt").a, cube.bio1)
+    (tmp_path / "locked").touch()
+    for name in ("a.grd", "a.vrt"):
+        url, options = f"{web_apart}/{name}", {"headers": {"Pass": "dummy"}}
+        with pytest.warns(XcbaWarning, match="zeros where a request fails"):
+            (found,) = xcba.open_layers(url, storage_options=options).values()
+        np.testing.assert_array_equal(found, cube.bio1)
+        with pytest.raises(XcbaError, match="403"):
+            xcba.open_layers(url)
+
+
+def test_remote_netcdf_of_several_layers_needs_its_usual_name(tmp_path, web_apart, cube):
+    cube.to_netcdf(tmp_path / "a.dat", engine="h5netcdf")
+    with pytest.raises(XcbaError, match=r"end its name with \.nc"):
+        xcba.open_layers(f"{web_apart}/a.dat")
 
 
 def test_a_zarr_store_that_cannot_be_listed_says_so(web, cube):
@@ -90,7 +106,7 @@ def test_remote_shapefiles_as_records_and_as_a_mask(web, cube, records):
     area.to_file(web.root / "m.shp")
     (web.root / "m.cpg").unlink()
     (web.root / "m.prj").rename(web.root / "m.PRJ")
-    web.refused = lambda name: name.lower() == "m.cpg"
+    web.refused = lambda name: not (web.root / name).exists()
     pd.testing.assert_frame_equal(
         xcba.read_records(f"{web.url}/r.shp"), xcba.read_records(web.root / "r.shp")
     )
@@ -99,9 +115,11 @@ def test_remote_shapefiles_as_records_and_as_a_mask(web, cube, records):
     with pytest.warns(XcbaWarning):
         assert_same_fit(found, cube.cba.fit(points, mask=area))
 
-    web.refused = lambda name: name == "r.prj"
-    with pytest.raises(XcbaError, match=r"r\.prj"):
-        xcba.read_records(f"{web.url}/r.shp")
+    for part in ("r.prj", "r.cpg"):
+        web.refused = part.__eq__
+        with pytest.raises(XcbaError, match=part):
+            xcba.read_records(f"{web.url}/r.shp")
+    web.refused = lambda name: False
     with pytest.raises(XcbaError, match="Zip them together"):
         xcba.read_records(f"{web.url}/r.shp?sig=dummy")
     (web.root / "r.shx").unlink()

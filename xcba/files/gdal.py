@@ -1,31 +1,28 @@
 """Reach a path or a URL through GDAL, with fsspec's storage options."""
 
-import ctypes
 import logging
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache, partial
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from html import escape
 from typing import TYPE_CHECKING, Literal
 
-from xcba.errors import XcbaError, listing, redact, warn
+from xcba.errors import listing, redact, warn
 from xcba.files.paths import Location
-from xcba.files.vsi import gdal_options, gdal_path, timeouts
+from xcba.files.vsi import gdal_library, gdal_options, gdal_path, in_every_thread, timeouts
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader, Env
     from rasterio.session import Session
 
 TIFFS = (".tif", ".tiff")
+_PAM = ".aux.xml"
 # Without leave to list a bucket, S3 answers 403 for a key that is not there. A refusal says
 # something of a sidecar only if the server admits that it has no file with this ending.
 NO_SIDECAR = ".absent"
-RENAME_NETCDF = "At a URL, its name must end in .nc and hold no '?'. Rename or download it."
-# Under other endings, GDAL takes NetCDF-4 for plain HDF5.
-_GDAL_NETCDF = (".nc", ".nc2", ".nc3", ".nc4", ".cdf", ".grd", ".gmac")
 # How the name of a raster from `open_header` starts.
 HEADER_ONLY = "/vsisparse/"
 # The opening for which this process last fetched each URL.
@@ -34,8 +31,8 @@ _fetched: dict[str, str] = {}
 _looked: dict[str, tuple[str, list[str]]] = {}
 _REFUSED = re.compile(r"code: 40[13]|Access ?Denied|not author")
 _ABSENT = re.compile(r"code: 4(?!08|29)\d\d|does not exist|No such file")
-_FIRST_BYTES = (
-    '<VRTDataset rasterXSize="3" rasterYSize="1"><GeoTransform>0,2,0,0,0,-2</GeoTransform>'
+_FIRST_BYTE = (
+    '<VRTDataset rasterXSize="1" rasterYSize="1"><GeoTransform>0,2,0,0,0,-2</GeoTransform>'
     '<VRTRasterBand dataType="Byte" subClass="VRTRawRasterBand"><SourceFilename>{}</SourceFilename>'
     "</VRTRasterBand></VRTDataset>"
 )
@@ -67,23 +64,24 @@ def open_gdal(
         stale = retry or _fetched.get(path) != opening
         # A signature is for one file, so it opens no sidecar.
         sidecars = sidecars and tiff and not place.query
-        if not tiff and _clear_cache() is None:
+        if not tiff and gdal_library() is None:
             config["CPL_VSIL_CURL_NON_CACHED"] = "/vsi"
         if sidecars and (retry or _looked.get(path, ("",))[0] != opening):
             _looked[path] = opening, _look_beside(place, session, config)
         elif stale and tiff:
             _forget(path, session, config)
         elif stale:
-            # Other formats lie in several files, and a VRT's may be anywhere.
-            if clear := _clear_cache():
-                clear()
-            _refuse_netcdf(place, session, config)
+            _start_afresh(place, session, config)
         _fetched[path] = opening
         if sidecars and (endings := _looked[path][1]):
             # GDAL then asks for these by name, and for no others.
             config["GDAL_DISABLE_READDIR_ON_OPEN"] = "TRUE"
             config["CPL_VSIL_CURL_ALLOWED_EXTENSIONS"] = ",".join([place.suffix, *endings])
-    with rasterio.Env(session=session, **config), rasterio.open(path, sharing=False) as raster:
+    with (
+        nullcontext() if place.local or tiff else in_every_thread(place),
+        rasterio.Env(session=session, **config),
+        rasterio.open(path, sharing=False) as raster,
+    ):
         yield raster
 
 
@@ -148,32 +146,9 @@ def _forget(path: str, session: "Session", config: dict[str, str]) -> None:
         rasterio.open(f"/vsisubfile/{2**50}_1,{path}", driver="VRT", sharing=False).close()
 
 
-@cache
-def _clear_cache() -> Callable[[], None] | None:
-    """Reach the function that empties GDAL's cache of remote files. Windows hides it."""
-    from rasterio import _base
-
-    return getattr(ctypes.CDLL(_base.__file__), "VSICurlClearCache", None)
-
-
-def _refuse_netcdf(place: Location, session: "Session", config: dict[str, str]) -> None:
-    """Keep GDAL from NetCDF that needs options. It reads that in a thread which lacks them."""
-    import rasterio
-
-    if not gdal_options(place):
-        return
-    try:
-        start = _start(path := gdal_path(place), session, config)
-    except rasterio.RasterioIOError:
-        # It may be a folder. A true fault shows when it is opened.
-        return
-    if start == b"CDF" or (start == b"\x89HD" and path.lower().endswith(_GDAL_NETCDF)):
-        raise XcbaError(f"{place} is NetCDF. {RENAME_NETCDF}")
-
-
 def sidecars_of(place: Location) -> tuple[str, ...]:
     """Give the endings of what GDAL reads beside a remote TIFF, apart from a world file."""
-    return (".aux.xml", *_in_either_case(place, ".msk"))
+    return (_PAM, *_in_either_case(place, ".msk"))
 
 
 def _in_either_case(place: Location, *endings: str) -> tuple[str, ...]:
@@ -189,13 +164,44 @@ def _look_beside(place: Location, session: "Session", config: dict[str, str]) ->
         answers = pool.map(look, names.values())
         _forget(path, session, config)
         found = dict(zip(names, answers, strict=True))
-    refused = [e for e in sidecars_of(place) if found[e] == "refused"]
-    if refused and look(path + NO_SIDECAR) == "absent":
-        warn(
-            f"The server refuses to send {listing(refused)} beside {place}, so any nodata, scale "
-            "or mask that they hold was left out. Ask for leave to read them."
-        )
+    _warn_of_refused(
+        place, [e for e in sidecars_of(place) if found[e] == "refused"], session, config
+    )
     return [ending for ending, answer in found.items() if answer == "there"]
+
+
+def _start_afresh(place: Location, session: "Session", config: dict[str, str]) -> None:
+    """Prepare for a raster that is no TIFF, whose several files may lie anywhere."""
+    if library := gdal_library():
+        library.VSICurlClearCache()
+    fault = None if place.query else _fault_of(gdal_path(place) + _PAM, session, config)
+    _warn_of_refused(place, [_PAM] if _REFUSED.search(str(fault)) else [], session, config)
+
+
+def _warn_of_refused(
+    place: Location, endings: list[str], session: "Session", config: dict[str, str]
+) -> None:
+    missing = gdal_path(place) + NO_SIDECAR
+    if endings and not _REFUSED.search(str(_fault_of(missing, session, config))):
+        warn(
+            f"The server refuses to send {listing(endings)} beside {place}, so any nodata, scale "
+            "or mask there was left out. Ask for leave to read that too."
+        )
+
+
+def _fault_of(path: str, session: "Session", config: dict[str, str]) -> Exception | None:
+    """Ask for the start of a sidecar, and give any error that the server answered with."""
+    import rasterio
+
+    try:
+        with rasterio.Env(
+            session=session, **config | {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
+        ):
+            # No sidecar is a VRT, so this goes no further.
+            rasterio.open(path, driver="VRT", sharing=False).close()
+    except rasterio.RasterioIOError as error:
+        return None if "not recognized as" in str(error) else error
+    return None
 
 
 def _look_for(
@@ -208,32 +214,18 @@ def _look_for(
     """
     import rasterio
 
-    fault = None
-    for options in ({"CPL_VSIL_CURL_NON_CACHED": path}, {}):
-        try:
-            with rasterio.Env(session=session, **config, **options):
-                # No sidecar is a VRT, so this reads its start and goes no further.
-                rasterio.open(path, driver="VRT", sharing=False).close()
-        except rasterio.RasterioIOError as error:
-            fault = None if "not recognized as" in str(error) else error
-    if fault is not None:
+    _fault_of(path, session, config | {"CPL_VSIL_CURL_NON_CACHED": path})
+    if fault := _fault_of(path, session, config):
         if _REFUSED.search(str(fault)):
             return "refused"
         if _ABSENT.search(str(fault)):
             return "absent"
         raise fault
-    # A file that was found but not sent is "not recognized" too. Reading it tells them apart.
-    if not any(_start(path, session, config)):
-        raise OSError(f"the server has {path}, but sent none of it")
-    return "there"
-
-
-def _start(path: str, session: "Session", config: dict[str, str]) -> bytes:
-    """Read a file's first three bytes."""
-    import rasterio
-
+    # A file that was found but not sent is "not recognized" too. Reading a byte tells them apart.
     with (
         rasterio.Env(session=session, GDAL_VRT_RAWRASTERBAND_ALLOWED_SOURCE="ALL", **config),
-        rasterio.open(_FIRST_BYTES.format(escape(path)), sharing=False) as raw,
+        rasterio.open(_FIRST_BYTE.format(escape(path)), sharing=False) as raw,
     ):
-        return raw.read().tobytes()
+        if not raw.read().any():
+            raise OSError(f"the server has {path}, but sent none of it")
+    return "there"

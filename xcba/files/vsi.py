@@ -1,7 +1,13 @@
 """Spell a place and fsspec's storage options as GDAL's virtual file systems take them."""
 
+import ctypes
 import os
 import re
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 
 from xcba.errors import XcbaError, listing
 from xcba.files.paths import Location, Options
@@ -37,6 +43,49 @@ _UNSIGNED = {"s3": "AWS_NO_SIGN_REQUEST", "gs": "GS_NO_SIGN_REQUEST", "az": "AZU
 def timeouts() -> dict[str, str]:
     """Give GDAL's limits on waiting, as the environment sets them or else by default."""
     return {name: os.environ.get(name) or value for name, value in _TIMEOUTS.items()}
+
+
+@cache
+def gdal_library() -> ctypes.CDLL | None:
+    """Reach the functions of rasterio's GDAL that it does not offer. Windows hides them."""
+    from rasterio import _base
+
+    library = ctypes.CDLL(_base.__file__)
+    return library if hasattr(library, "VSISetPathSpecificOption") else None
+
+
+@cache
+def _sharers(_process: int) -> tuple[threading.Lock, Counter[bytes]]:
+    return threading.Lock(), Counter()
+
+
+@contextmanager
+def in_every_thread(place: Location) -> Iterator[None]:
+    """Give a file's options to all threads for a while. A VRT's go to its whole bucket or host.
+
+    rasterio sets them for one thread. On Linux, GDAL reads remote NetCDF in another, and takes
+    zeros for whatever that one is refused.
+    """
+    library, options = gdal_library(), gdal_options(place)
+    if library is None or not options:
+        yield
+        return
+    path = gdal_path(place)
+    if place.suffix == ".vrt":
+        path = "/".join(path.split("/")[: 5 if place.web else 3]) + "/"
+    prefix, (lock, users) = path.encode(), _sharers(os.getpid())
+    with lock:
+        users[prefix] += 1
+        for name, value in options.items():
+            library.VSISetPathSpecificOption(prefix, name.encode(), str(value).encode())
+    try:
+        yield
+    finally:
+        with lock:
+            users[prefix] -= 1
+            if not users[prefix]:
+                del users[prefix]
+                library.VSIClearPathSpecificOptions(prefix)
 
 
 def gdal_path(place: Location) -> str:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xcba.arrays import Array
 from xcba.errors import XcbaError, warn
-from xcba.files.gdal import HEADER_ONLY, RENAME_NETCDF, open_gdal, open_header
+from xcba.files.gdal import HEADER_ONLY, open_gdal, open_header
 from xcba.files.headers import first_look
 from xcba.files.paths import Location, attempt
 from xcba.files.tiff import Tiff
@@ -92,6 +92,7 @@ def _bands(
         _warn_of_words(place)
     if raster.driver == "XYZ" and place.local:
         _warn_of_columns(place)
+    _warn_of_remote_netcdf(raster, place)
     bands = [band for band in raster.indexes if band != alpha]
     names = {band: raster.descriptions[band - 1] for band in bands}
     # GDAL describes any GeoPackage's numbers as heights.
@@ -217,6 +218,18 @@ def _check_whole(raster: "DatasetReader", place: Location) -> None:
         )
 
 
+def _warn_of_remote_netcdf(raster: "DatasetReader", place: Location) -> None:
+    """GDAL maps such a file into memory, so a request that fails cannot become an error."""
+    plan = raster.tags(ns="xml:VRT").get("xml:VRT", "") if raster.driver == "VRT" else ""
+    sources = re.findall(r"(?i)>(NETCDF:[^<]*|[^<>]*\.(?:nc\d?|cdf))</Source", plan)
+    far = any(re.search("/vsi(curl|s3|gs|az)/", source) for source in sources)
+    if far or (not place.local and (sources or raster.driver == "netCDF")):
+        warn(
+            f"{place} is read as remote NetCDF by GDAL, which gives zeros where a request fails. "
+            "Download it, or open the NetCDF file itself under a name that ends in .nc."
+        )
+
+
 def _warn_of_words(place: Location) -> None:
     """Warn of R's and GRASS's missing cells near the top of an ASCII grid. GDAL reads them as 0."""
     text = content_of(place, 2**22) or b""
@@ -253,7 +266,7 @@ def _grid(raster: "DatasetReader", place: Location) -> Grid:
         remedy = "Give it a north-up grid, with gdalwarp for instance."
         arrays = raster.driver.startswith(("netCDF", "HDF5")) and place.suffix not in HDF5
         if arrays and not place.local:
-            remedy = f"It seems to be NetCDF. {RENAME_NETCDF}"
+            remedy = "If it is NetCDF, download it or end its name with .nc."
         raise XcbaError(f"{place} {what}. {remedy}")
     x = Axis(min(t.c, t.c + t.a * width), abs(t.a), width)
     y = Axis(max(t.f, t.f + t.e * height), -abs(t.e), height)

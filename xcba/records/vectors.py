@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from xcba.errors import XcbaError, is_refusal, listing, require, warn
+from xcba.files.gdal import NO_SIDECAR
 from xcba.files.paths import Location, attempt, reading
+from xcba.files.ranges import answers
 from xcba.records.darwin import refuse_entities
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
+_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _GPX = ("waypoints", "track_points", "route_points")
 
 
@@ -35,31 +38,25 @@ def _zipped_shapefile(shapes: bytes, place: Location) -> bytes:
             "together, or save it as a GeoPackage."
         )
     stem, packed = Location(place.url[:-4], place.options), io.BytesIO()
+    parts = attempt(place, lambda _: _parts(stem))
+    if ".shx" not in parts:
+        raise XcbaError(f"{place} has no .shx file beside it. Put that there too.")
     with zipfile.ZipFile(packed, "w") as archive:
-        archive.writestr("shapes.shp", shapes)
-        for ending in (".shx", ".dbf", ".prj", ".cpg"):
-            spellings = (_part(stem.beside(spelt)) for spelt in (ending, ending.upper()))
-            if (data := next(filter(None, spellings), None)) is not None:
-                archive.writestr(f"shapes{ending}", data)
-            elif ending == ".shx":
-                raise XcbaError(f"{place} has no .shx file beside it. Put that there too.")
+        for ending, data in {".shp": shapes, **parts}.items():
+            archive.writestr(f"shapes{ending}", data)
     return packed.getvalue()
 
 
-def _part(place: Location) -> bytes | None:
-    fs, path = place.resolve()
-
-    def read(_retry: bool) -> bytes | None:
-        try:
-            return fs.cat_file(path)
-        except Exception as error:
-            # Many have no code page, and some stores refuse whatever is not there.
-            lacking = place.suffix == ".cpg" and is_refusal(error)
-            if lacking or isinstance(error, FileNotFoundError):
-                return None
-            raise
-
-    return attempt(place, read)
+def _parts(stem: Location) -> dict[str, bytes]:
+    spellings = [spelt for ending in _PARTS for spelt in (ending, ending.upper())]
+    missing, *found = answers(stem, [(ending, 0, None) for ending in (NO_SIDECAR, *spellings)])
+    pairs = list(zip(spellings, found, strict=True))
+    parts = {e.lower(): data for e, data in reversed(pairs) if isinstance(data, bytes) and data}
+    for ending, answer in pairs:
+        absent = isinstance(answer, FileNotFoundError) or all(map(is_refusal, (answer, missing)))
+        if isinstance(answer, BaseException) and not absent and ending.lower() not in parts:
+            raise answer
+    return parts
 
 
 @contextmanager
