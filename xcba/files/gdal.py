@@ -59,13 +59,14 @@ def open_gdal(
         config |= timeouts()
         if tiff:
             config["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
+        elif gdal_library() is None:
+            # The cache cannot be emptied, so nothing may stay in it.
+            config["CPL_VSIL_CURL_NON_CACHED"] = "/vsi"
         # rasterio lets keys in only by way of a session.
         session.get_credential_options = lambda: gdal_options(place)
         stale = retry or _fetched.get(path) != opening
         # A signature is for one file, so it opens no sidecar.
         sidecars = sidecars and tiff and not place.query
-        if not tiff and gdal_library() is None:
-            config["CPL_VSIL_CURL_NON_CACHED"] = "/vsi"
         if sidecars and (retry or _looked.get(path, ("",))[0] != opening):
             _looked[path] = opening, _look_beside(place, session, config)
         elif stale and tiff:
@@ -164,9 +165,8 @@ def _look_beside(place: Location, session: "Session", config: dict[str, str]) ->
         answers = pool.map(look, names.values())
         _forget(path, session, config)
         found = dict(zip(names, answers, strict=True))
-    _warn_of_refused(
-        place, [e for e in sidecars_of(place) if found[e] == "refused"], session, config
-    )
+    if refused := [e for e in sidecars_of(place) if found[e] == "refused"]:
+        _warn_of_refused(place, refused, session, config)
     return [ending for ending, answer in found.items() if answer == "there"]
 
 
@@ -174,19 +174,22 @@ def _start_afresh(place: Location, session: "Session", config: dict[str, str]) -
     """Prepare for a raster that is no TIFF, whose several files may lie anywhere."""
     if library := gdal_library():
         library.VSICurlClearCache()
-    fault = None if place.query else _fault_of(gdal_path(place) + _PAM, session, config)
-    _warn_of_refused(place, [_PAM] if _REFUSED.search(str(fault)) else [], session, config)
+    if not place.query and _is_refused(gdal_path(place) + _PAM, session, config):
+        _warn_of_refused(place, [_PAM], session, config)
 
 
 def _warn_of_refused(
     place: Location, endings: list[str], session: "Session", config: dict[str, str]
 ) -> None:
-    missing = gdal_path(place) + NO_SIDECAR
-    if endings and not _REFUSED.search(str(_fault_of(missing, session, config))):
+    if not _is_refused(gdal_path(place) + NO_SIDECAR, session, config):
         warn(
             f"The server refuses to send {listing(endings)} beside {place}, so any nodata, scale "
             "or mask there was left out. Ask for leave to read that too."
         )
+
+
+def _is_refused(path: str, session: "Session", config: dict[str, str]) -> bool:
+    return bool(_REFUSED.search(str(_fault_of(path, session, config))))
 
 
 def _fault_of(path: str, session: "Session", config: dict[str, str]) -> Exception | None:

@@ -77,9 +77,9 @@ def first_look(place: Location, opening: str) -> tuple[Tiff | None, dict[int, by
 
 def _are_absent(place: Location, sidecars: list[bytes | BaseException]) -> bool:
     others = [answer for answer in sidecars if not isinstance(answer, FileNotFoundError)]
-    if not others or not all(map(is_refusal, others)):
-        return not others
-    return is_refusal(answers(place, [(NO_SIDECAR, 0, 1)])[0])
+    if not others:
+        return True
+    return all(map(is_refusal, others)) and is_refusal(answers(place, [(NO_SIDECAR, 0, 1)])[0])
 
 
 def tiff_at(place: Location, opening: str, *, afresh: bool = False) -> Tiff | None:

@@ -9,8 +9,8 @@ from typing import IO
 from xcba.errors import XcbaError
 from xcba.files.folders import get
 from xcba.files.paths import Location, attempt, reading
+from xcba.files.tags import METADATA, SAMPLES
 
-_TIFF_BANDS, _TIFF_GDAL_METADATA = 277, 42112
 _DATA = (
     *(".tif", ".tiff", ".zarr", ".nc", ".asc", ".vrt", ".grd", ".bil", ".img"),
     *(".csv", ".tsv", ".xlsx", ".parquet", ".gpkg", ".shp", ".geojson"),
@@ -94,12 +94,12 @@ def _foreign_bands(stream: IO[bytes]) -> int:
     stream.seek(take("4xQ" if big else "I")[0])
     entries = [take("HHQ8s" if big else "HHI4s") for _ in range(take("Q" if big else "H")[0])]
     tags = {tag: (size, value) for tag, _, size, value in entries}
-    if _TIFF_GDAL_METADATA in tags:
-        size, offset = tags[_TIFF_GDAL_METADATA]
+    if METADATA in tags:
+        size, offset = tags[METADATA]
         stream.seek(struct.unpack(order + ("Q" if big else "I"), offset)[0])
         if b'name="xcba' in stream.read(size):
             return 0
-    return struct.unpack_from(order + "H", tags[_TIFF_BANDS][1])[0] if _TIFF_BANDS in tags else 1
+    return struct.unpack_from(order + "H", tags[SAMPLES][1])[0] if SAMPLES in tags else 1
 
 
 def _refuse_stack(target: Location, layers: int) -> None:
